@@ -1,0 +1,1 @@
+"""Benchmark studies of voltage estimation on distribution feeders with few sensors."""

@@ -1,0 +1,183 @@
+"""A feeder as plain arrays.
+
+A *conductor* is one electrical node of a bus, as OpenDSS numbers them; index `GROUND` is earth.
+A *node* is a voltage that is estimated and scored: a phase to its neutral or to earth, or, where a
+bus has no ground reference, one phase to another. Only what is energised is kept.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from feederbench.arrays import Floats, Indices, Mask, Phasors
+from feederbench.errors import InputError, suggest
+
+GROUND = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Buses:
+    """The B energised buses, in depth-first order from the source, which is bus 0."""
+
+    names: tuple[str, ...]  # lower case
+    base: Floats  # (B,) line-to-neutral volts
+    parent: Indices  # (B,) the next bus towards the source on a spanning tree; -1 at a root
+    distance: Floats  # (B,) series impedance from the source along that tree, ohm / kV^2
+    primary: Mask  # (B,) above 1 kV, or at the voltage level of the head
+    coordinates: Floats  # (B, 2) as in the model; NaN where it has none
+
+
+@dataclass(frozen=True, eq=False)
+class Conductors:
+    """The C energised conductors."""
+
+    bus: Indices  # (C,)
+    number: Indices  # (C,) 1, 2 and 3 are phases a, b and c; higher numbers are neutrals
+    no_load: Phasors  # (C,) volts to earth with every device off
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The N voltages that are estimated: conductor `plus` minus conductor `minus`."""
+
+    bus: Indices  # (N,)
+    phase: tuple[str, ...]  # "a", "b", "c", or "ab", "bc", "ca"
+    plus: Indices  # (N,)
+    minus: Indices  # (N,) a conductor or GROUND
+    base: Floats  # (N,) volts in one p.u.
+
+    def phasors(self, voltage: Phasors) -> Phasors:
+        """Turn conductor voltages (..., C) in volts into node voltages (..., N) in p.u."""
+        minus = np.where(self.minus == GROUND, 0, voltage[..., self.minus])
+        return (voltage[..., self.plus] - minus) / self.base
+
+
+@dataclass(frozen=True, eq=False)
+class Winding:
+    """One winding of a transformer."""
+
+    kv: float  # rated: line to line, or across the winding if single-phase
+    delta: bool
+    tap: float  # p.u.
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """A linear element: the currents into its terminals are `admittance @ voltage`."""
+
+    name: str  # with its class, as in "line.l1"
+    phases: int
+    conductors: Indices  # (terminals, conductors per terminal); GROUND if earthed or dead
+    admittance: Phasors  # (conductors.size, conductors.size) siemens
+    windings: tuple[Winding, ...] = ()
+
+    @property
+    def kind(self) -> str:
+        """The OpenDSS class: "line", "transformer", "capacitor", "reactor" and so on."""
+        return self.name.partition(".")[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A source as its Norton equivalent. Its admittance is the branch of the same name."""
+
+    name: str
+    branch: int
+    current: Phasors  # (conductors.size,) amperes injected at the model's own setting
+
+
+@dataclass(frozen=True, eq=False)
+class Devices:
+    """The D constant-power loads, generators, PV systems and batteries.
+
+    Power is net consumption, so generation is negative. A device's power is shared equally
+    among its legs, each of which joins two conductors.
+    """
+
+    names: tuple[str, ...]  # with their class, as in "load.s701a" or "pvsystem.roof"
+    bus: Indices  # (D,)
+    kw: Floats  # (D,) the model's own (spot) value
+    kvar: Floats  # (D,)
+    rating: Floats  # (D,) kW, positive: a scale for devices that stand idle in the model
+    leg_device: Indices  # (L,)
+    leg_plus: Indices  # (L,)
+    leg_minus: Indices  # (L,) a conductor or GROUND
+
+    @cached_property
+    def kinds(self) -> tuple[str, ...]:
+        """Each device's class: "load", "generator", "pvsystem" or "storage"."""
+        return tuple(name.partition(".")[0] for name in self.names)
+
+
+@dataclass(frozen=True, eq=False)
+class Relay:
+    """What a regulator holds in band: |V / pt_ratio + compensator * I / ct_rating|.
+
+    V is across the regulated winding and I flows into it.
+    """
+
+    target: float  # volts on the relay's base
+    band: float  # full width, same volts
+    pt_ratio: float
+    ct_rating: float  # amperes
+    compensator: complex  # volts at rated current
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """A setting that can move: a source's p.u. voltage, a tap in p.u., a capacitor's share on."""
+
+    name: str  # the element that it sets, as in "transformer.reg1a"
+    kind: Literal["source", "tap", "capacitor"]
+    branch: int
+    value: float  # as the model leaves it, settled at its own loads
+    reference: float  # the setting for which the branch's admittance or current is given
+    terminal: int = 0  # the tapped winding
+    step: float = 0.0
+    limits: tuple[float, float] = (0.0, np.inf)
+    relay: Relay | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Everything that is known about a feeder before any load is forecast."""
+
+    name: str
+    buses: Buses
+    conductors: Conductors
+    nodes: Nodes
+    branches: tuple[Branch, ...]
+    sources: tuple[Source, ...]
+    devices: Devices
+    controls: tuple[Control, ...]
+    head: int  # the first bus at the feeder's own voltage level
+    trunk: tuple[int, ...]  # the buses from the source that all of the infeed passes through
+    loops: tuple[str, ...]  # a branch that closes each loop; empty if the feeder is radial
+    notices: tuple[str, ...]  # what was changed or left out when the model was read
+    digest: str  # SHA-256 of the contents of every file that the model uses
+    script: tuple[str, ...] = field(repr=False)  # the model as self-contained OpenDSS commands
+
+    def __repr__(self) -> str:
+        return (
+            f"Network({self.name!r}, {len(self.buses.names)} buses, "
+            f"{len(self.nodes.bus)} nodes, {len(self.devices.names)} devices)"
+        )
+
+    @cached_property
+    def _bus_index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.buses.names)}
+
+    def bus(self, name: str) -> int:
+        """Return the index of a bus, whatever the letter case of its name."""
+        try:
+            return self._bus_index[name.strip().lower()]
+        except KeyError:
+            hint = suggest(name, self.buses.names)
+            raise InputError(f"{self.name} has no energised bus '{name}'. {hint}") from None
+
+    def nodes_at(self, bus: int) -> range:
+        """Return the indices of a bus's nodes, which are consecutive."""
+        start, stop = np.searchsorted(self.nodes.bus, [bus, bus + 1])
+        return range(start, stop)

@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """The folder of public data sets. Tests that ask for it are skipped without it."""
+    folder = os.environ.get("FEEDERBENCH_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs the public data: run `feederbench data` and set FEEDERBENCH_DATA")
+    return Path(folder).resolve()
