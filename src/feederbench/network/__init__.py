@@ -1,6 +1,17 @@
 """Feeders: read through OpenDSS, held as arrays, and solved by OpenDSS for the truth."""
 
 from feederbench.network.channels import Channel, Quantity
+from feederbench.network.feeders import load_feeder, read_feeder
 from feederbench.network.model import GROUND, Network
+from feederbench.network.opendss_solve import Truth, simulate
 
-__all__ = ["GROUND", "Channel", "Network", "Quantity"]
+__all__ = [
+    "GROUND",
+    "Channel",
+    "Network",
+    "Quantity",
+    "Truth",
+    "load_feeder",
+    "read_feeder",
+    "simulate",
+]

@@ -5,7 +5,7 @@ A *node* is a voltage that is estimated and scored: a phase to its neutral or to
 bus has no ground reference, one phase to another. Only what is energised is kept.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from feederbench.arrays import Floats, Indices, Mask, Phasors
 from feederbench.errors import InputError, suggest
+from feederbench.network.script import Script
 
 GROUND = -1
 
@@ -36,6 +37,7 @@ class Conductors:
     bus: Indices  # (C,)
     number: Indices  # (C,) 1, 2 and 3 are phases a, b and c; higher numbers are neutrals
     no_load: Phasors  # (C,) volts to earth with every device off
+    live: Mask  # (C,) a phase that a source feeds, so neither a neutral nor behind an open pole
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +136,7 @@ class Control:
     branch: int
     value: float  # as the model leaves it, settled at its own loads
     reference: float  # the setting for which the branch's admittance or current is given
+    controllers: tuple[str, ...] = ()  # the OpenDSS controls that move it; none if it stays put
     terminal: int = 0  # the tapped winding
     step: float = 0.0
     limits: tuple[float, float] = (0.0, np.inf)
@@ -153,17 +156,21 @@ class Network:
     devices: Devices
     controls: tuple[Control, ...]
     head: int  # the first bus at the feeder's own voltage level
-    trunk: tuple[int, ...]  # the buses from the source that all of the infeed passes through
+    substation: tuple[int, ...]  # the buses, from the source on, where power means the infeed
     loops: tuple[str, ...]  # a branch that closes each loop; empty if the feeder is radial
     notices: tuple[str, ...]  # what was changed or left out when the model was read
-    digest: str  # SHA-256 of the contents of every file that the model uses
-    script: tuple[str, ...] = field(repr=False)  # the model as self-contained OpenDSS commands
+    script: Script
 
     def __repr__(self) -> str:
         return (
             f"Network({self.name!r}, {len(self.buses.names)} buses, "
             f"{len(self.nodes.bus)} nodes, {len(self.devices.names)} devices)"
         )
+
+    @property
+    def digest(self) -> str:
+        """SHA-256 of the model's content, every file that it uses included."""
+        return self.script.digest
 
     @cached_property
     def _bus_index(self) -> dict[str, int]:
@@ -176,6 +183,11 @@ class Network:
         except KeyError:
             hint = suggest(name, self.buses.names)
             raise InputError(f"{self.name} has no energised bus '{name}'. {hint}") from None
+
+    def conductors_at(self, bus: int) -> range:
+        """Return the indices of a bus's conductors, which are consecutive."""
+        start, stop = np.searchsorted(self.conductors.bus, [bus, bus + 1])
+        return range(start, stop)
 
     def nodes_at(self, bus: int) -> range:
         """Return the indices of a bus's nodes, which are consecutive."""

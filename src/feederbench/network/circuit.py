@@ -1,0 +1,61 @@
+"""A circuit as OpenDSS holds it, by name, before anything is indexed or left out."""
+
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+from feederbench.arrays import Phasors
+from feederbench.network.model import Control, Winding
+
+Terminal: TypeAlias = tuple[str, tuple[int, ...]]  # a bus and conductor numbers; 0 is earth
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """A linear element. A source also has the `current` that it injects, and its rated `kv`."""
+
+    name: str
+    phases: int
+    terminals: tuple[Terminal, ...]
+    admittance: Phasors
+    windings: tuple[Winding, ...] = ()
+    current: Phasors | None = None
+    kv: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Device:
+    """A load, generator, PV system or battery, with its net consumption."""
+
+    name: str
+    phases: int
+    terminal: Terminal
+    delta: bool
+    kw: float
+    kvar: float
+    rating: float
+
+    @property
+    def legs(self) -> list[tuple[int, int]]:
+        """The pairs of conductor numbers that its power is shared among."""
+        numbers = self.terminal[1]
+        if self.delta:
+            return [(numbers[k], numbers[(k + 1) % len(numbers)]) for k in range(self.phases)]
+        return [(numbers[k], numbers[-1]) for k in range(self.phases)]
+
+
+@dataclass(eq=False)
+class Circuit:
+    """All enabled elements. A control's `branch` is an index into `elements`."""
+
+    elements: list[Element] = field(default_factory=list)
+    devices: list[Device] = field(default_factory=list)
+    controls: list[Control] = field(default_factory=list)
+    bases: dict[str, float] = field(default_factory=dict)  # line-to-neutral volts, or 0
+    coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+
+
+def listed(names: list[str], most: int = 5) -> str:
+    """Join names for a message, with a count in place of a long tail."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

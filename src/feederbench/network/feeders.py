@@ -1,0 +1,53 @@
+"""Get a feeder: a user's OpenDSS model, or one that is known by name."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+from feederbench.errors import InputError, suggest
+from feederbench.network.build import build
+from feederbench.network.ieee37 import ieee37
+from feederbench.network.model import Network
+from feederbench.network.opendss import vocabulary
+from feederbench.network.opendss_read import read_circuit
+from feederbench.network.script import Script, read_script
+from feederbench.network.synthetic import lv142, radial
+
+BUILT_IN = ("ieee37", "lv142", "radial")
+DOWNLOADED = ("ieee13", "ieee34", "ieee123", "ieee8500", "european_lv", "epri_ckt5", "british_lv")
+
+
+def read_feeder(path: str | PathLike[str], *, name: str | None = None) -> Network:
+    """Read an OpenDSS master file. Nothing is opened, and its folder is left as it was."""
+    return from_script(name or Path(path).stem, flatten(path))
+
+
+def load_feeder(name: str, *, buses: int = 100, seed: int = 0) -> Network:
+    """Return a feeder by name. `buses` sizes `radial`, and `seed` draws the synthetic ones."""
+    if name in DOWNLOADED:
+        from feederbench.datasets import fetch
+
+        return read_feeder(fetch(name), name=name)
+    match name:
+        case "ieee37":
+            return from_commands(name, ieee37())
+        case "lv142":
+            return from_commands(name, lv142(seed))
+        case "radial":
+            return from_commands(name, radial(buses, seed))
+    raise InputError(f"No feeder is named '{name}'. {suggest(name, BUILT_IN + DOWNLOADED)}")
+
+
+def flatten(path: str | PathLike[str]) -> Script:
+    """Gather a model's files without running it. The script's digest identifies their content."""
+    return read_script(Path(path), *vocabulary())
+
+
+def from_commands(name: str, commands: Sequence[str]) -> Network:
+    """Build a feeder from OpenDSS commands that name no file."""
+    return from_script(name, Script(tuple(commands)))
+
+
+def from_script(name: str, script: Script) -> Network:
+    """Build a feeder from a flattened model."""
+    return build(name, read_circuit(script), script)

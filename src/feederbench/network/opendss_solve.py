@@ -1,0 +1,200 @@
+"""Power flows by OpenDSS, with every device at constant power. This is the truth of a study."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from feederbench.arrays import Floats, Phasors
+from feederbench.errors import ConvergenceError, InputError
+from feederbench.network.model import Control, Network
+from feederbench.network.opendss import Engine, EngineError, disable, engine, settle
+from feederbench.network.opendss_read import capacitor_share, set_capacitor
+
+ControlMode: TypeAlias = Literal["active", "frozen"]
+
+_TOLERANCE = 1e-9  # p.u.
+# Round-off in near-zero impedances can keep a solved case from ever meeting the first tolerance.
+_RETRIES = (1e-8, 1e-7, 1e-6)
+_CONSTANT_POWER = "model=1 status=fixed vminpu=0 vlowpu=0 vmaxpu=1000"
+_STAND_IN = "feederbench_stand_in"
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """What a feeder did at T times."""
+
+    voltage: Phasors  # (T, C) conductor volts to earth; `Nodes.phasors` gives p.u.
+    controls: Floats  # (T, K) in the order of `Network.controls`
+    loads: Floats  # (T, 2, D) kW and kvar
+
+
+def simulate(
+    network: Network,
+    loads: Floats,
+    *,
+    controls: ControlMode = "active",
+    settings: Floats | None = None,
+) -> Truth:
+    """Solve (T, 2, D) loads in order of time, so that each control starts where it last stopped.
+
+    `settings` (T, K) holds controls at given values, and is NaN where they are left alone.
+    """
+    voltage = np.empty((len(loads), len(network.conductors.bus)), dtype=complex)
+    values = np.empty((len(loads), len(network.controls)))
+    with simulator(network, controls=controls) as feeder:
+        for step, load in enumerate(loads):
+            try:
+                values[step] = feeder.solve(load, None if settings is None else settings[step])
+            except ConvergenceError as error:
+                raise ConvergenceError(f"Step {step}: {error} Try a lower loads.scale.") from None
+            voltage[step] = feeder.voltage()
+    return Truth(voltage, values, loads)
+
+
+@contextmanager
+def simulator(network: Network, *, controls: ControlMode = "active") -> Iterator["Simulator"]:
+    """Yield a feeder that can be solved one step at a time."""
+    if controls not in ("active", "frozen"):
+        raise InputError(f"feeder.controls is '{controls}'. Choose from: active, frozen.")
+    with engine(network.script) as dss:
+        yield Simulator(dss, network, active=controls == "active")
+
+
+class Simulator:
+    """An OpenDSS engine that holds one feeder."""
+
+    def __init__(self, dss: Engine, network: Network, *, active: bool) -> None:
+        self._dss, self._network, self._active = dss, network, active
+        self._held = np.zeros(len(network.controls), dtype=bool)
+        names = _make_constant_power(dss, network)
+        position = {name: k + 1 for k, name in enumerate(dss.Loads.AllNames())}
+        self._loads = [position[name] for name in names]
+        dss.Solution.ControlMode(0 if active and dss.Solution.ControlMode() >= 0 else -1)
+        dss.Solution.Convergence(_TOLERANCE)
+        dss.Solution.MaxIterations(300)
+
+        dss.Solution.BuildYMatrix(2, True)
+        _set_bases(dss, network)
+        dss.Solution.SolveDirect()
+        order = {name.lower(): k for k, name in enumerate(dss.Circuit.YNodeOrder())}
+        buses, conductors = network.buses.names, network.conductors
+        pairs = zip(conductors.bus, conductors.number, strict=True)
+        self._order = np.array([order[f"{buses[bus]}.{number}"] for bus, number in pairs])
+
+    def solve(self, loads: Floats, settings: Floats | None = None) -> Floats:
+        """Solve for (2, D) loads, and return the (K,) controls where they settle."""
+        if not np.isfinite(loads).all():
+            device = self._network.devices.names[np.argwhere(~np.isfinite(loads))[0, 1]]
+            raise InputError(f"The power of {device} is not a number.")
+        api = self._dss.Loads
+        for index, kw, kvar in zip(self._loads, *loads.tolist(), strict=True):
+            api.Idx(index)
+            api.kW(kw)  # first, because it rescales kvar
+            api.kvar(kvar)
+        if settings is not None or self._held.any():
+            self._hold(np.full(len(self._held), np.nan) if settings is None else settings)
+        if not self._converge():
+            raise ConvergenceError(
+                f"OpenDSS did not converge on {self._network.name} at {loads[0].sum():,.0f} kW."
+            )
+        return np.array([self._read(control) for control in self._network.controls])
+
+    def voltage(self) -> Phasors:
+        """Return the (C,) conductor voltages of the last solution."""
+        return np.array(self._dss.Circuit.YNodeVArray()).view(complex)[self._order]
+
+    def _converge(self) -> bool:
+        solution = self._dss.Solution
+        for tolerance in (_TOLERANCE, *_RETRIES):
+            solution.Convergence(tolerance)
+            try:
+                if settle(self._dss) and np.isfinite(self.voltage()).all():
+                    return True
+            except EngineError:
+                pass
+            # Start again from the unloaded feeder, with the controls back at their own values.
+            for control, held in zip(self._network.controls, self._held, strict=True):
+                if control.controllers and not held:
+                    self._write(control, control.value)
+            self._dss.Text.Command("set maxiterations=300")
+            solution.SolveDirect()
+        return False
+
+    def _hold(self, settings: Floats) -> None:
+        for k, (control, value) in enumerate(zip(self._network.controls, settings, strict=True)):
+            held = not np.isnan(value)
+            if held != self._held[k]:
+                for controller in control.controllers:
+                    self._dss.Circuit.SetActiveElement(controller)
+                    self._dss.CktElement.Enabled(not held)
+            if held:
+                self._write(control, value)
+            elif self._held[k] and not (control.controllers and self._active):
+                self._write(control, control.value)
+            self._held[k] = held
+
+    def _read(self, control: Control) -> float:
+        dss, name = self._dss, control.name.partition(".")[2]
+        if control.kind == "capacitor":
+            return capacitor_share(dss, name)
+        if control.kind == "source":
+            dss.Vsources.Name(name)
+            return float(dss.Vsources.PU())
+        dss.Transformers.Name(name)
+        dss.Transformers.Wdg(control.terminal + 1)
+        return float(dss.Transformers.Tap())
+
+    def _write(self, control: Control, value: float) -> None:
+        if self._read(control) == value:  # reading also makes the element active
+            return
+        if control.kind == "capacitor":
+            set_capacitor(self._dss, control.name.partition(".")[2], value)
+        elif control.kind == "source":
+            self._dss.Vsources.PU(value)
+        else:
+            self._dss.Transformers.Tap(value)
+
+
+def _make_constant_power(dss: Engine, network: Network) -> list[str]:
+    """Make each device a constant-power load, and return those loads' names.
+
+    They start at next to no power. OpenDSS keeps that admittance in its matrix, and the iteration
+    then converges up to the feeder's real limit, whatever kV a load was given.
+    """
+    devices = network.devices
+    energised = set(devices.names)
+    for load in dss.Loads:
+        if f"load.{load.Name()}" not in energised:
+            dss.CktElement.Enabled(False)
+    names = []
+    for k, (name, kind) in enumerate(zip(devices.names, devices.kinds, strict=True)):
+        dss.Circuit.SetActiveElement(name)
+        if kind == "load":
+            names.append(name.partition(".")[2])
+            continue
+        numbers = ".".join(map(str, dss.CktElement.NodeOrder()))
+        phases, connection = dss.CktElement.NumPhases(), dss.Properties.Value("conn")
+        names.append(f"{_STAND_IN}_{k}")
+        dss.Text.Command(f"new load.{names[-1]} phases={phases} conn={connection}")
+        # Through the API, so that a user's bus name is never parsed as a command.
+        dss.CktElement.BusNames([f"{network.buses.names[devices.bus[k]]}.{numbers}"])
+    disable(dss, "generator", "pvsystem", "storage", "storagecontroller", "gendispatcher")
+    disable(dss, "monitor", "energymeter", "sensor")
+    for name, bus in zip(names, devices.bus, strict=True):
+        dss.Loads.Name(name)
+        dss.Loads.kV(1e-3 * network.buses.base[bus])
+    dss.Text.Command(f"batchedit load..* kw=1e-6 kvar=0 {_CONSTANT_POWER}")
+    dss.Text.Command("set loadmult=1 year=0")
+    return names
+
+
+def _set_bases(dss: Engine, network: Network) -> None:
+    """Give a base to buses without one: the tolerance is relative otherwise, even on a neutral."""
+    for name, base in zip(network.buses.names, network.buses.base, strict=True):
+        dss.Circuit.SetActiveBus(name)
+        if dss.Bus.kVBase() == 0 and '"' not in name:
+            dss.Text.Command(f'setkvbase bus="{name}" kvln={1e-3 * base}')
+    dss.Solution.BuildYMatrix(2, True)
