@@ -1,0 +1,6 @@
+"""Power-flow models: the AC equations, their linearisations, and the voltage prior."""
+
+from feederbench.models.observation import measure
+from feederbench.models.prior import Prior, PriorModel, voltage_priors
+
+__all__ = ["Prior", "PriorModel", "measure", "voltage_priors"]

@@ -1,0 +1,72 @@
+"""Solve the AC equations for given loads and controls."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from feederbench.arrays import Floats, Phasors, Sparse
+from feederbench.errors import ConvergenceError
+from feederbench.models.equations import Equations
+
+_TOLERANCE = 1e-8  # p.u.
+_ROUND_OFF = 1e-6  # p.u.; near-zero impedances can stall the iteration below this
+
+
+class Factor:
+    """The sparse LU factors of a matrix whose rows differ in size by many decades."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._scale = 1 / abs(matrix).max(axis=1).toarray().ravel()
+        try:
+            # A feeder's supernodes are tiny, and SuperLU is quicker when it does not pad them.
+            scaled = sparse.csc_array(sparse.diags_array(self._scale) @ matrix)
+            self._lu = splu(scaled, relax=1, panel_size=4)
+        except RuntimeError:
+            raise ConvergenceError("The network equations are singular at this load.") from None
+        self.nbytes = 12 * self._lu.nnz
+
+    def solve(self, right: Any) -> Any:
+        """Return `inverse @ right` for a vector or for columns."""
+        return self._lu.solve((self._scale * right.T).T)
+
+    def solve_transposed(self, right: Any) -> Any:
+        """Return `inverse.T @ right` for a vector or for columns."""
+        return (self._scale * self._lu.solve(right, "T").T).T
+
+
+class PowerFlow:
+    """Newton's method, which keeps a factorised Jacobian for as long as it converges quickly."""
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations = equations
+        self._factor: Factor | None = None
+
+    def solve(self, loads: Floats, controls: Floats, start: Phasors | None = None) -> Phasors:
+        """Return the state for (2, D) loads and (K,) controls."""
+        equations = self._equations
+        if start is None:
+            matrix, current = equations.linear(controls)
+            start, self._factor = Factor(matrix).solve(current), None
+        x, last = start, np.inf
+        for _ in range(40):
+            self._factor = self._factor or Factor(equations.jacobian(x, loads, controls))
+            step = self._factor.solve(equations.mismatch(x, loads, controls).view(float)).view(
+                complex
+            )
+            x = x - step
+            size = np.abs(equations.nodes @ step).max()
+            rate = size / last
+            if size * (rate or 1) < _TOLERANCE or (size < _ROUND_OFF and rate > 0.5):
+                return x
+            if not size < 10:
+                break
+            if rate > 0.3:
+                self._factor = None
+            last = size
+        self._factor = None
+        raise ConvergenceError(
+            f"The power flow of {equations.network.name} has no solution at {loads[0].sum():,.0f} "
+            "kW. Check that the loads are in kW, and within what the feeder can carry."
+        )
