@@ -1,0 +1,151 @@
+"""A Gaussian process for each load."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import solve_triangular
+
+from feederbench.arrays import Floats, Indices
+from feederbench.errors import InputError
+from feederbench.forecast.calibrated import CalibratedForecaster, Fold, fill_gaps
+from feederbench.forecast.features import Inputs, public_holidays, select
+from feederbench.forecast.regression import Posterior, inducing_points, regress
+from feederbench.loads.series import DAY, LoadSeries, hourly_mean
+from feederbench.seeds import stream
+
+INDUCING_POINTS = 300
+_CANDIDATES = 900  # times from which they are picked
+_KERNEL_TIMES, _KERNEL_SERIES = 360, 128  # the sample that sets the shared hyperparameters
+
+
+class GaussianProcess(CalibratedForecaster):
+    """A GP with a linear basis mean for each device's kW and kvar.
+
+    All share one kernel and its inducing points; each has its own signal and noise variance.
+
+    `features` are out of "calendar" (or "dst", "month", "business_day", "weekday", "hour",
+    "minute"), "weather" (or "temperature", "humidity") and "lags": the last `lags` values and their
+    differences, which need live loads. `country` gives the holidays, as in "US" or "AU-NSW".
+    """
+
+    def __init__(
+        self,
+        *,
+        features: Sequence[str] = ("calendar", "weather"),
+        lags: int = 3,
+        country: str | None = None,
+    ) -> None:
+        if not isinstance(lags, int) or not 1 <= lags <= 48:
+            raise InputError(f"lags must be a whole number from 1 to 48, not {lags}.")
+        public_holidays(country, [])
+        self.features, self.lags, self.country = select(features), lags, country
+        self.live = "lags" in self.features
+
+    def _learn(
+        self, times: pd.DatetimeIndex, weather: pd.DataFrame | None, y: Floats, folds: list[Fold]
+    ) -> Floats:
+        from feederbench.forecast.kernel import LoadKernel  # torch takes seconds to import
+
+        self._inputs = Inputs(self.features, self.country, times, weather)
+        x = self._inputs.training
+        gaps = np.isnan(y).mean(axis=0)
+        varied = np.flatnonzero(np.any(np.abs(y) > 1e-6, axis=0))
+        varied = varied[gaps[varied] <= np.median(gaps[varied])] if len(varied) else np.arange(1)
+        sample = fill_gaps(times, y[:, varied[_sample(len(varied), _KERNEL_SERIES)]])
+        rows = _sample(len(x), _KERNEL_TIMES)
+        self._kernel = LoadKernel()
+        self._kernel.fit(x[rows], np.asarray((times[rows] - times[-1]) / DAY), sample[rows])
+
+        candidates = x[_sample(len(x), _CANDIDATES)]
+        covariance = self._kernel.covariance(candidates, candidates)
+        chosen, self._factor = inducing_points(covariance, INDUCING_POINTS)
+        self._inducing = candidates[chosen]
+        basis, prior = self._basis(x), self._kernel.variance(x)
+        noise = sample - hourly_mean(times, sample)[times.hour]
+        persistence = np.sum(noise[1:] * noise[:-1]) / max(np.sum(noise**2), 1e-12)
+        persistence = float(np.clip(persistence, 0, 0.98))
+
+        def posterior(stop: int) -> Posterior:
+            filled = fill_gaps(times[:stop], y[:stop])
+            return regress(basis[:stop], filled, persistence)
+
+        self._posterior = posterior(len(y))
+        means, uncertainty = [y[:0]], np.zeros(y.shape[1])
+        for fold in folds:
+            past = posterior(fold.origin)
+            means.append(past.mean(basis[fold.rows]))
+            uncertainty += past.uncertainty(basis[fold.rows], prior[fold.rows]).sum(axis=0)
+        backtest = np.concatenate(means)
+        self._tested_uncertainty = uncertainty / max(len(backtest), 1)
+        if self.live:
+            if not folds:
+                raise InputError("Lags need at least two days of history.")
+            backtest += self._learn_lags(y[folds[0].origin :] - backtest)
+            recent = slice(-self.lags, None)
+            latest = np.nan_to_num(y[recent] - self._posterior.mean(basis[recent]))
+            self._recent = np.pad(latest, [(self.lags - len(latest), 0), (0, 0)])
+            self._step, self._next = times[-1] - times[-2], times[-1] + (times[-1] - times[-2])
+        return backtest
+
+    def _extrapolate(
+        self, times: pd.DatetimeIndex, weather: pd.DataFrame | None, variance: Floats
+    ) -> tuple[Floats, Floats]:
+        if not len(times):
+            return variance, variance
+        mean, spread, uncertainty = self._signal(times, weather)
+        if self.live:
+            if list(times) != [self._next]:
+                raise InputError(f"With lags, only the next step can be forecast: {self._next}.")
+            return mean + np.sum(self._lag_weights * self._recent, axis=0), variance + spread
+        # Further from the data than the backtests were, the variance grows as the GP's own does.
+        growth = np.maximum((1 + uncertainty) / (1 + self._tested_uncertainty), 1)
+        return mean, variance * growth + spread
+
+    def observe(self, latest: LoadSeries) -> None:
+        times = self._local(latest.times)
+        y = (latest.power.reshape(len(latest), -1) - self._centre) / self._scale
+        weather = None if latest.weather is None else latest.weather.set_axis(times)
+        surprise = np.nan_to_num(y - self._signal(times, weather)[0])
+        self._recent = np.concatenate([self._recent, surprise])[-self.lags :]
+        self._next = times[-1] + self._step
+
+    def _basis(self, x: Floats) -> Floats:
+        """Return (T, M) features whose inner products are the kernel's Nystrom approximation."""
+        cross = self._kernel.covariance(x, self._inducing)
+        return solve_triangular(self._factor, cross.T, lower=True).T
+
+    def _signal(
+        self, times: pd.DatetimeIndex, weather: pd.DataFrame | None
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the mean, its variance over unknown weather, and the GP's own uncertainty."""
+        scenarios = self._inputs(times, weather)
+        first, second, uncertainty = np.zeros((3, len(times), len(self._scale)))
+        for x in scenarios:
+            basis = self._basis(x)
+            mean = self._posterior.mean(basis)
+            first += mean / len(scenarios)
+            second += mean**2 / len(scenarios)
+            uncertainty += self._posterior.uncertainty(basis, self._kernel.variance(x))
+        return first, np.maximum(second - first**2, 0), uncertainty / len(scenarios)
+
+    def _learn_lags(self, errors: Floats) -> Floats:
+        """Regress each series' (T, K) errors on its last ones, and return the fitted part.
+
+        Differences of lags are linear in the lags, so they enter through the weights' prior.
+        """
+        errors = np.nan_to_num(errors)
+        padded = np.pad(errors, [(self.lags, 0), (0, 0)])
+        lagged = np.lib.stride_tricks.sliding_window_view(padded[:-1], self.lags, axis=0)
+        difference = np.diff(np.eye(self.lags), axis=0)
+        precision = np.linalg.inv(0.1 * (np.eye(self.lags) + difference.T @ difference))
+        noise = np.mean(errors**2, axis=0)[:, None, None] + 1e-9
+        gram = np.einsum("tki,tkj->kij", lagged, lagged) + noise * precision
+        weights = np.linalg.solve(gram, np.einsum("tki,tk->ki", lagged, errors)[:, :, None])
+        self._lag_weights = weights[:, :, 0].T
+        return np.einsum("tki,ik->tk", lagged, self._lag_weights)
+
+
+def _sample(count: int, most: int) -> Indices:
+    """Return at most `most` of `count` indices, in order, and always the same ones."""
+    return np.sort(stream(0, "gp sample").permutation(count)[:most])
