@@ -1,24 +1,48 @@
 """The contract that every estimator keeps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TypeAlias
 
 from feederbench.arrays import Floats
 from feederbench.models import Prior
 from feederbench.network import Channel, Network
 
+Deferred: TypeAlias = Floats | Callable[[], Floats] | None
 
-@dataclass(eq=False)
+
 class Estimate:
-    """The state of a feeder at one time, in the order of `Network.nodes`."""
+    """The state of a feeder at one time, in the order of `Network.nodes`.
 
-    voltage: Floats  # (N,) p.u.
-    std: Floats | None = None  # (N,) p.u.
-    angle: Floats | None = None  # (N,) degrees
-    loads: Floats | None = None  # (2, D) kW and kvar
-    flags: Mapping[int, str] = field(default_factory=dict)  # channel: why it was set aside
-    converged: bool = True
+    `angle` and `loads` may be given as functions, which are called when they are first read.
+    """
+
+    def __init__(
+        self,
+        voltage: Floats,
+        std: Floats | None = None,
+        *,
+        angle: Deferred = None,
+        loads: Deferred = None,
+        flags: Mapping[int, str] | None = None,
+        converged: bool = True,
+    ) -> None:
+        self.voltage = voltage  # (N,) p.u.
+        self.std = std  # (N,) p.u.
+        self.flags = flags or {}  # channel: why its reading was set aside
+        self.converged = converged
+        self._angle, self._loads = angle, loads
+
+    @cached_property
+    def angle(self) -> Floats | None:
+        """(N,) degrees."""
+        return self._angle() if callable(self._angle) else self._angle
+
+    @cached_property
+    def loads(self) -> Floats | None:
+        """(2, D) kW and kvar of net consumption."""
+        return self._loads() if callable(self._loads) else self._loads
 
 
 class Estimator(ABC):

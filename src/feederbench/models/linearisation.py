@@ -1,5 +1,6 @@
 """The feeder to first order around a forecast, from the sparse power-flow Jacobian."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ from feederbench.models.equations import Equations, real_part
 from feederbench.models.observation import Observation
 from feederbench.models.powerflow import Factor
 from feederbench.models.prior import Prior
+from feederbench.models.spread import Spread
 
 DENSE_VALUES = 3_000_000  # the largest dense sensitivity that is worth forming
 _BLOCK = 64  # right-hand sides per solve, which bounds the memory
@@ -30,12 +32,18 @@ class Linearisation:
         self.factor = Factor(self.jacobian)
         self.phasors = equations.nodes @ x  # (N,) p.u.
         direction = sparse.diags_array(self.phasors.conj() / np.abs(self.phasors))
-        self._by_node = real_part(direction @ equations.nodes)
+        self.by_node = real_part(direction @ equations.nodes)
 
     @property
     def is_small(self) -> bool:
         """Whether the nodes-by-inputs sensitivity is kept as a dense matrix."""
         return bool(len(self.phasors) * self.drive.shape[1] <= DENSE_VALUES)
+
+    @property
+    def nbytes(self) -> int:
+        """Roughly the memory that it holds."""
+        outputs = (3 * len(self.phasors) if self.is_small else 0) + min(self.observation.size, 300)
+        return int(3 * self.factor.nbytes + 8 * outputs * self.drive.shape[1])
 
     def response(self, change: Floats) -> Phasors:
         """Return the change of state for a (U,) change of the inputs."""
@@ -46,7 +54,22 @@ class Linearisation:
         """Return the (N, k) changes of voltage magnitude for (U, k) changes of the inputs."""
         if self.is_small:
             return self._dense[0] @ changes
-        return self._through(self._by_node, changes)
+        return self._through(self.by_node, changes)
+
+    def variance(self, spread: Spread) -> Floats:
+        """Return the (N,) prior variance of the voltage magnitudes. For small feeders only."""
+        squared, crossed = self._squares
+        own = sparse.csr_array(spread.own @ spread.own.T)
+        devices = crossed.shape[1]
+        shared = self._dense[0] @ spread.shared
+        variance: Floats = squared @ own.diagonal() + 2 * crossed @ own.diagonal(devices)[:devices]
+        return variance + (shared**2).sum(axis=1)
+
+    @cached_property
+    def _squares(self) -> tuple[Floats, Floats]:
+        """Each sensitivity squared, and that to each device's kW times that to its kvar."""
+        nodes, devices = self._dense[0], self.prior.loads.mean.shape[1]
+        return nodes**2, nodes[:, :devices] * nodes[:, devices : 2 * devices]
 
     @cached_property
     def readings(self) -> Floats:
@@ -63,7 +86,7 @@ class Linearisation:
 
     @cached_property
     def _dense(self) -> tuple[Floats, Floats]:
-        outputs = sparse.vstack([self._by_node, self.by_state], "csr")
+        outputs = sparse.vstack([self.by_node, self.by_state], "csr")
         both = self._through(outputs, sparse.eye_array(self.drive.shape[1], format="csc"))
         return both[: len(self.phasors)], both[len(self.phasors) :] + self.by_input.toarray()
 
@@ -75,27 +98,55 @@ class Linearisation:
             result[:, start : start + _BLOCK] = outputs @ moved
         return result
 
-    def error(self, changes: Floats) -> tuple[Floats, Floats]:
-        """Return the linear model's RMS error at the (N,) nodes and (M,) readings.
+    def error(self, changes: Floats) -> tuple[Floats, Floats, Floats]:
+        """Try (U, k) input changes, and compare the linear answer with one more Newton step.
 
-        It is measured over (U, k) input changes, by one Newton step beyond the linear answer.
+        Returns, as RMS values, how far the (M,) readings moved, and the linear model's error at
+        the (N,) nodes and at the (M,) readings.
         """
         equations, observe, mean = self.equations, self.observation, self.prior.loads.mean
-        at_rest, nodes, readings = observe(self.state, mean), [], []
+        at_rest, trials = observe(self.state, mean), []
         for change in changes.T:
             loads = mean + change[: mean.size].reshape(mean.shape)
             moved = self.response(change)
             x = self.step(self.state + moved, loads, self.prior.controls + change[mean.size :])
-            linear = self._by_node @ moved.view(float)
-            nodes.append(np.abs(equations.nodes @ x) - np.abs(self.phasors) - linear)
-            linear = self.by_state @ moved.view(float) + self.by_input @ change
-            readings.append(observe.residual(observe(x, loads), at_rest + linear))
-        return np.sqrt(np.mean(np.square(nodes), axis=0)), np.sqrt(
-            np.mean(np.square(readings), axis=0)
+            nodes = np.abs(self.phasors) + self.by_node @ moved.view(float)
+            readings = self.by_state @ moved.view(float) + self.by_input @ change
+            node_error = np.abs(equations.nodes @ x) - nodes
+            reading_error = observe.residual(observe(x, loads), at_rest + readings)
+            trials.append((readings, node_error, reading_error))
+        first, second, third = (
+            np.sqrt(np.mean(np.square(t), 0)) for t in zip(*trials, strict=True)
         )
+        return first, second, third
+
+    def extrapolate(self, loads: Floats) -> tuple[Phasors, Floats, Floats]:
+        """Return the state, (N,) magnitudes and (M,) readings at other loads.
+
+        As in LinDist3Flow, it is the squares of the magnitudes that are taken as linear.
+        """
+        mean, observe = self.prior.loads.mean, self.observation
+        change = np.concatenate([(loads - mean).ravel(), 0 * self.prior.controls])
+        moved = self.response(change)
+        nodes = _in_squares(np.abs(self.phasors), self.by_node @ moved.view(float))
+        at_rest = observe(self.state, mean)
+        shift = self.by_state @ moved.view(float) + self.by_input @ change
+        readings = np.where(observe.is_magnitude, _in_squares(at_rest, shift), at_rest + shift)
+        return self.state + moved, nodes, readings
 
     def step(self, x: Phasors, loads: Floats, controls: Floats) -> Phasors:
         """Take one Newton step of the AC power flow with this Jacobian."""
         mismatch = self.equations.mismatch(x, loads, controls)
         stepped: Phasors = x - self.factor.solve(mismatch.view(float)).view(complex)
         return stepped
+
+
+def lindistflow_point(equations: Equations, prior: Prior) -> Prior:
+    """Return the unloaded feeder at a prior's controls. Linearising there gives LinDist3Flow."""
+    matrix, current = equations.linear(prior.controls)
+    voltage = equations.volts(Factor(matrix).solve(current))
+    return replace(prior, loads=replace(prior.loads, mean=0 * prior.loads.mean), voltage=voltage)
+
+
+def _in_squares(magnitude: Floats, change: Floats) -> Floats:
+    return np.sqrt(np.maximum(magnitude * (magnitude + 2 * change), 0))

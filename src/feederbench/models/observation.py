@@ -56,6 +56,7 @@ class Observation:
         phasors |= {len(channels) + k: _relay(equations, c) for k, c in enumerate(relays)}
 
         self._rows = np.array(list(phasors), dtype=np.intp)
+        self.is_magnitude = np.isin(np.arange(self.size), self._rows) & ~self.is_angle
         self._phasors = _matrix(list(phasors.values()), equations.size)
         self._sums = _matrix(sums, len(terms))
         self._volts = _matrix([term[0] for term in terms], equations.size)

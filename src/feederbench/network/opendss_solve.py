@@ -11,6 +11,7 @@ from feederbench.arrays import Floats, Phasors
 from feederbench.errors import ConvergenceError, InputError
 from feederbench.network.model import Control, Network
 from feederbench.network.opendss import Engine, EngineError, disable, engine, settle
+from feederbench.network.opendss_edit import quoted
 from feederbench.network.opendss_read import capacitor_share, set_capacitor
 
 ControlMode: TypeAlias = Literal["active", "frozen"]
@@ -195,6 +196,6 @@ def _set_bases(dss: Engine, network: Network) -> None:
     """Give a base to buses without one: the tolerance is relative otherwise, even on a neutral."""
     for name, base in zip(network.buses.names, network.buses.base, strict=True):
         dss.Circuit.SetActiveBus(name)
-        if dss.Bus.kVBase() == 0 and '"' not in name:
-            dss.Text.Command(f'setkvbase bus="{name}" kvln={1e-3 * base}')
+        if dss.Bus.kVBase() == 0:
+            dss.Text.Command(f"setkvbase bus={quoted(name)} kvln={1e-3 * base}")
     dss.Solution.BuildYMatrix(2, True)

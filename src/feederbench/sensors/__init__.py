@@ -1,0 +1,21 @@
+"""Sensors: where they go, and what they read."""
+
+from feederbench.sensors.placement import (
+    Placement,
+    RandomPlacement,
+    Siting,
+    SpreadPlacement,
+    place,
+)
+from feederbench.sensors.readings import channels_at, read, unmeasured
+
+__all__ = [
+    "Placement",
+    "RandomPlacement",
+    "Siting",
+    "SpreadPlacement",
+    "channels_at",
+    "place",
+    "read",
+    "unmeasured",
+]

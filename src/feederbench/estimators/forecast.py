@@ -1,0 +1,26 @@
+"""The baseline that uses no sensor."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from feederbench.arrays import Floats
+from feederbench.estimators.base import Estimate, Estimator
+from feederbench.estimators.bayes import Bayes
+from feederbench.models import Prior
+from feederbench.network import Channel, Network
+
+
+class Forecast(Estimator):
+    """The voltage prior: the AC power flow at the forecast loads, with its standard deviation."""
+
+    def setup(self, network: Network, channels: Sequence[Channel]) -> None:
+        self._blind = Bayes()
+        self._blind.setup(network, ())
+
+    def predict(self, prior: Prior) -> None:
+        self._blind.predict(prior)
+        self._estimate = self._blind.update(np.empty(0))
+
+    def update(self, readings: Floats) -> Estimate:
+        return self._estimate

@@ -1,0 +1,96 @@
+"""All that `bayes` prepares before a step's readings arrive, and that similar steps share."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from feederbench.arrays import Floats
+from feederbench.estimators.screening import EVENT_PRICE, LOAD_PRICE, READING_PRICE
+from feederbench.estimators.sharing import similar
+from feederbench.models import Prior
+from feederbench.models.linearisation import Linearisation
+from feederbench.models.posterior import CovarianceForm, Posterior, row_squares
+from feederbench.models.spread import Spread
+from feederbench.seeds import stream
+
+_SAMPLES = 4
+# Linearisation error is smooth along a feeder, so the inputs absorb nearly all of it. This share
+# of it is left over, and counts as noise.
+_UNABSORBED = 0.05
+_HARMLESS = 0.3  # linearisation error, relative to the posterior's, that needs no AC iteration
+_SOLVER_ERROR = 1e-7  # p.u.
+_TINY_CONTROL, _TINY_SWING = 1e-7, 1e-4
+
+
+class Gain:
+    """The posterior for a prior's spread and the (M,) noise of the channels and then the relays."""
+
+    def __init__(
+        self,
+        linear: Linearisation,
+        prior: Prior,
+        noise: Floats,
+        channels: int,
+        *,
+        correlated: bool,
+        model_error: bool,
+    ) -> None:
+        self.linear, self._prior, self._noise = linear, prior, noise[:channels]
+        # Controls that should not move, and a swing of all loads together, get a spread too small
+        # to matter. It gives the bad-data test an input to blame if they move after all.
+        spread = Spread.of(
+            prior.loads, np.maximum(prior.control_std, _TINY_CONTROL), correlated=correlated
+        )
+        swing = np.concatenate([_TINY_SWING * prior.loads.mean.ravel(), 0 * prior.controls])
+        spread = replace(spread, shared=np.column_stack([spread.shared, swing]))
+        loads, controls = prior.loads.mean.size, len(prior.controls)
+        self.prices = np.repeat(
+            [READING_PRICE, EVENT_PRICE, LOAD_PRICE, EVENT_PRICE, LOAD_PRICE, EVENT_PRICE],
+            [channels, len(noise) - channels, loads, controls, spread.shared.shape[1] - 1, 1],
+        )
+
+        changes = spread @ stream(0, "linearisation").standard_normal((spread.size, _SAMPLES))
+        changes[loads:] *= np.where(np.isfinite(prior.relay_std), 0.2, 1)[
+            :, None
+        ]  # the relay holds it
+        moved, node_error, reading_error = linear.error(changes)
+        # The floor keeps S positive definite in floating point when sensors depend on each other.
+        noise = np.maximum(noise, 1e-6 * moved + 1e-10)
+        if model_error:
+            noise = np.hypot(noise, _UNABSORBED * reading_error + _SOLVER_ERROR)
+        self.noise = noise
+        self.posterior = posterior = Posterior.of(linear, spread, noise)
+        self.variance = (
+            posterior.variance + model_error * (_UNABSORBED * node_error + _SOLVER_ERROR) ** 2
+        )
+        self.std = np.sqrt(self.variance)
+        self.std.flags.writeable = False  # every estimate with this gain refers to it
+
+        # Where the feeder is nearly linear, one product with this matrix is the whole update. Its
+        # rows give the change in each magnitude, and then each normalised innovation.
+        self.matrix: Floats | None = None
+        is_linear = node_error @ node_error < _HARMLESS**2 * self.variance.sum()
+        if is_linear and isinstance(posterior, CovarianceForm):
+            root = posterior.root[: len(noise)]
+            tests = root @ root.T * posterior.weight / np.sqrt(row_squares(root))[:, None]
+            self.matrix = np.asfortranarray(np.vstack([posterior.gain(), tests])[:, :channels])
+
+    @property
+    def nbytes(self) -> int:
+        """Roughly the memory that it holds."""
+        return self.posterior.nbytes + self.linear.factor.nbytes
+
+    def fits(self, prior: Prior, noise: Floats, tolerance: float) -> bool:
+        """Say whether another step's spread and noise are close enough to share this gain."""
+        mine = self._prior
+        return (
+            similar(mine.loads.std, prior.loads.std, tolerance)
+            and np.array_equal(mine.control_std, prior.control_std)
+            and np.allclose(self._noise, noise[: len(self._noise)], rtol=tolerance, atol=0)
+            and _same(mine.loads.loadings, prior.loads.loadings)
+            and _same(mine.loads.pq_correlation, prior.loads.pq_correlation)
+        )
+
+
+def _same(first: Floats, second: Floats) -> bool:
+    return first is second or np.array_equal(first, second)

@@ -1,0 +1,47 @@
+"""Which steps share a factorisation or a gain."""
+
+from collections.abc import Callable
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from feederbench.arrays import Floats
+
+_MOST_ITEMS = 64
+_MOST_BYTES = 500e6
+
+
+class Sized(Protocol):
+    @property
+    def nbytes(self) -> int: ...
+
+
+Item = TypeVar("Item", bound=Sized)
+
+
+class Recent(Generic[Item]):
+    """Costly items of earlier steps. Loads repeat daily, so yesterday's often fit again."""
+
+    def __init__(self) -> None:
+        self._items: list[Item] = []
+
+    def get(self, fits: Callable[[Item], bool], build: Callable[[], Item]) -> Item:
+        """Return the most recently used item that fits, or a new one."""
+        items = self._items
+        found = next((k for k, item in enumerate(items) if fits(item)), None)
+        items.insert(0, build() if found is None else items.pop(found))
+        while found is None and len(items) > 1 and self._is_full():
+            items.pop()
+        return items[0]
+
+    def _is_full(self) -> bool:
+        return len(self._items) > _MOST_ITEMS or sum(i.nbytes for i in self._items) > _MOST_BYTES
+
+
+def similar(first: Floats, second: Floats, tolerance: float) -> bool:
+    """Say whether two sets of standard deviations agree, both in total and one by one."""
+    gap, size = (first - second).ravel(), (first + second).ravel() / 2
+    if gap @ gap > tolerance**2 * (size @ size):
+        return False
+    relative = gap / (size + 0.05 * size.mean() + np.finfo(float).tiny)
+    return bool(relative @ relative <= tolerance**2 * len(relative))

@@ -1,0 +1,160 @@
+"""The Gaussian update, in units of standard deviations.
+
+The inputs are w ~ N(0, I), and the innovations, each divided by its noise, are r = G w + e with
+e ~ N(0, I). So S = I + G G', and the posterior mean of w is G' S^-1 r.
+
+Everything is expressed through one symmetric operator on the M readings and P inputs together,
+
+    information = U' S^-1 U,  with U = [I, G].
+
+Applied to (r, 0) it gives (S^-1 r, posterior w). Its diagonal scales the bad-data test, and its
+columns take a reading out, or set an input free, without a new factorisation.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, sparse
+
+from feederbench.arrays import Floats
+from feederbench.models.linearisation import Linearisation
+from feederbench.models.powerflow import Factor
+from feederbench.models.spread import Spread
+from feederbench.seeds import stream
+
+_PROBES = 96
+_DENSE_READINGS = 300
+_KEPT_COLUMNS = 512
+
+
+class Posterior(ABC):
+    """The update for one linearisation, prior spread and (M,) noise, infinite where unused."""
+
+    root: Floats  # (M + P, k), with root @ root.T equal to the information or close to it
+    variance: Floats  # (N,) of the voltage magnitudes
+    nbytes: int
+
+    def __init__(self, linear: Linearisation, spread: Spread, noise: Floats) -> None:
+        self.linear, self.spread, self.weight = linear, spread, 1 / noise
+        self.readings, self.size = len(noise), len(noise) + spread.size
+        self._columns: dict[int, Floats] = {}
+
+    @staticmethod
+    def of(linear: Linearisation, spread: Spread, noise: Floats) -> "Posterior":
+        """Return the form that suits the size of the problem."""
+        few = len(noise) <= _DENSE_READINGS or linear.is_small
+        return (CovarianceForm if few else SparseForm)(linear, spread, noise)
+
+    @abstractmethod
+    def information(self, shift: Floats) -> Floats:
+        """Apply the information operator to an (M + P,) vector or to (M + P, k) columns."""
+
+    def columns(self, indices: Sequence[int]) -> Floats:
+        """Return some columns of the information operator."""
+        if len(self._columns) > _KEPT_COLUMNS:
+            self._columns.clear()
+        if new := [k for k in dict.fromkeys(indices) if k not in self._columns]:
+            unit = np.zeros((self.size, len(new)))
+            unit[new, np.arange(len(new))] = 1
+            self._columns |= zip(new, self.information(unit).T, strict=True)
+        return np.array([self._columns[k] for k in indices]).reshape(-1, self.size).T
+
+    def forget(self) -> None:
+        """Drop the columns that were kept for reuse."""
+        self._columns.clear()
+
+    def _probe(self) -> tuple[Floats, Floats]:
+        """Estimate the root and the variances, in time that is linear in the feeder's size.
+
+        Each probe gives a random sign to every 96th source of error. Summed over the probes, the
+        squared responses are the variance plus cross terms between sources that share a probe.
+        Those have zero mean, and are small because such sources are far apart.
+        """
+        sources = np.arange(self.size)
+        probes = np.zeros((self.size, min(_PROBES, self.size)))
+        probes[sources, sources % _PROBES] = stream(0, "probes").choice([-1.0, 1.0], self.size)
+        root = self.information(probes)
+        errors = self.linear.magnitudes(self.spread @ (probes - root)[self.readings :])
+        return root, row_squares(errors)
+
+
+class CovarianceForm(Posterior):
+    """A Cholesky factor of S. The variances are exact if the feeder is small."""
+
+    def __init__(self, linear: Linearisation, spread: Spread, noise: Floats) -> None:
+        super().__init__(linear, spread, noise)
+        scaled = self.weight[:, None] * spread.after(linear.readings)
+        innovation = np.eye(self.readings) + scaled @ scaled.T
+        lower = linalg.cholesky(innovation, lower=True, check_finite=False)
+        both = np.hstack([np.eye(self.readings), scaled])
+        self.root = linalg.solve_triangular(lower, both, lower=True, check_finite=False).T
+        self._explained: Floats | None = None
+        if linear.is_small:
+            self._explained = linear.magnitudes(spread @ self.root[self.readings :])
+            self.variance = np.maximum(linear.variance(spread) - row_squares(self._explained), 0)
+        else:
+            self.variance = self._probe()[1]
+        self.nbytes = self.root.nbytes + 16 * self.variance.size * self.readings
+
+    def information(self, shift: Floats) -> Floats:
+        return self.root @ (self.root.T @ shift)
+
+    def gain(self) -> Floats:
+        """Return the (N, M) change in each voltage magnitude per unit of innovation."""
+        explained = self._explained
+        if explained is None:
+            explained = self.linear.magnitudes(self.spread @ self.root[self.readings :])
+        return explained @ (self.root[: self.readings].T * self.weight)
+
+
+class SparseForm(Posterior):
+    """One sparse factorisation of the optimality conditions, which never forms G or S.
+
+    The unknowns are S^-1 r, the inputs, the state, and the power flow's multipliers. The few
+    shared factors would fill the matrix, so they border it instead.
+    """
+
+    def __init__(self, linear: Linearisation, spread: Spread, noise: Floats) -> None:
+        super().__init__(linear, spread, noise)
+        weight = sparse.diags_array(self.weight)
+        rows = sparse.diags_array(1 / abs(linear.jacobian).max(axis=1).toarray().ravel())
+        jacobian, drive = rows @ linear.jacobian, rows @ linear.drive
+        by_state, by_input = weight @ linear.by_state, weight @ linear.by_input
+        direct, pushed = by_input @ spread.own, drive @ spread.own
+        inputs, states = drive.shape[::-1]
+        conditions = sparse.block_array(
+            [
+                [sparse.eye_array(self.readings), direct, by_state, None],
+                [direct.T, -sparse.eye_array(inputs), None, pushed.T],
+                [by_state.T, None, None, -jacobian.T],
+                [None, pushed, -jacobian, None],
+            ]
+        )
+        self._factor = Factor(conditions)
+        # How a change of the inputs enters the right-hand side.
+        self._enter = sparse.vstack([by_input, sparse.csr_array((inputs + states, inputs)), drive])
+        self._enter = self._enter.tocsr()
+        self._border = self._enter @ spread.shared
+        self._solved = self._factor.solve(self._border)
+        self._schur = np.linalg.inv(np.eye(self._border.shape[1]) + self._border.T @ self._solved)
+        self.root, self.variance = self._probe()
+        self.nbytes = self._factor.nbytes + self.root.nbytes + 2 * self._border.nbytes
+
+    def information(self, shift: Floats) -> Floats:
+        if shift.ndim == 2 and shift.shape[1] > 8:  # a few at a time, which keeps them in cache
+            return np.hstack(
+                [self.information(shift[:, k : k + 8]) for k in range(0, shift.shape[1], 8)]
+            )
+        right = self._enter @ (self.spread @ shift[self.readings :])
+        right[: self.readings] += shift[: self.readings]
+        solution = self._factor.solve(right)
+        factors = self._schur @ (self._border.T @ solution)
+        kept = self.size - len(factors)
+        return np.concatenate([solution[:kept] - self._solved[:kept] @ factors, factors])
+
+
+def row_squares(matrix: Floats) -> Floats:
+    """Return the sum of squares of each row."""
+    squares: Floats = np.einsum("ij,ij->i", matrix, matrix)
+    return squares
