@@ -1,0 +1,81 @@
+"""The settings that settle what a file leaves open."""
+
+import codecs
+import re
+from dataclasses import dataclass
+from datetime import UTC, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
+
+from feederbench.errors import InputError, suggest
+
+SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " "}
+_CHOICES = {
+    "decimal": ("point", "comma"),
+    "date_order": ("day_first", "month_first", "year_first"),
+    "unit": ("kW", "W", "MW", "kWh", "Wh", "MWh"),
+    "duplicates": ("error", "first", "last", "mean"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions:
+    """How to read what a table does not state. None means that the reader finds out, or asks.
+
+    One set of options serves all files of a run, so what a file does state (a byte-order mark, an
+    offset, a unit in a header, a day past 12) wins over them.
+    """
+
+    encoding: str | None = None  # of text that is not Unicode, as in "cp1251"
+    separator: str | None = None  # comma, semicolon, tab, pipe, space, or the character
+    decimal: str | None = None  # point or comma
+    date_order: str | None = None  # day_first, month_first or year_first
+    timezone: str | None = None  # the local clock: "Europe/London", "UTC" or "UTC+01:00"
+    unit: str | None = None  # of loads: kW (default), W, MW; kWh, Wh or MWh per interval
+    sheet: str | None = None  # of a workbook with several tables
+    duplicates: str = "error"  # values that differ at one time: error, first, last or mean
+    time_column: str | None = None
+    value_column: str | None = None  # of a long table with several columns of numbers
+    ignore: tuple[str, ...] = ()  # columns, meters, buses or quantities to leave out
+
+    def __post_init__(self) -> None:
+        ignore = [self.ignore] if isinstance(self.ignore, str) else self.ignore or ()
+        object.__setattr__(self, "ignore", tuple(map(str, ignore)))
+        for key, choices in _CHOICES.items():
+            if (value := getattr(self, key)) is not None:
+                spelled = {".": "point", ",": "comma"} | {each.lower(): each for each in choices}
+                if str(value).lower() not in spelled or spelled[value.lower()] not in choices:
+                    raise InputError(f"tables.{key} cannot be '{value}'. {suggest('', choices)}")
+                object.__setattr__(self, key, spelled[value.lower()])
+        if self.separator and self.separator not in SEPARATORS and len(self.separator) != 1:
+            hint = suggest("", SEPARATORS)
+            raise InputError(f"tables.separator cannot be '{self.separator}'. {hint}")
+        if self.encoding:
+            try:
+                codecs.lookup(self.encoding)
+                "".encode(self.encoding)
+            except LookupError:
+                raise InputError(
+                    f"tables.encoding cannot be '{self.encoding}'. "
+                    "Use a name such as utf-8, cp1252 or shift_jis."
+                ) from None
+        _ = self.zone  # refuse a mistyped zone before any file is read
+
+    @property
+    def zone(self) -> tzinfo | None:
+        """The time zone that `timezone` names."""
+        if not self.timezone:
+            return None
+        name = self.timezone.strip()
+        if name.upper() in ("UTC", "GMT", "Z"):
+            return UTC
+        if fixed := re.fullmatch(r"(?:UTC|GMT)?([+-])([01]?\d)(?::?([0-5]\d))?", name.upper()):
+            offset = timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
+            return timezone(offset if fixed[1] == "+" else -offset)
+        try:
+            return ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            known = {zone.lower(): zone for zone in available_timezones()}
+            if name.lower() in known:
+                return ZoneInfo(known[name.lower()])
+            hint = suggest(name, sorted(known.values()))
+            raise InputError(f"tables.timezone cannot be '{name}'. {hint}") from None

@@ -1,0 +1,64 @@
+"""Rows in any order, some of them repeated, sorted into one stream for each series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import tzinfo
+
+import numpy as np
+import pandas as pd
+
+from feederbench.arrays import Floats, Indices
+from feederbench.tables.table import Table
+from feederbench.tables.times import Times
+from feederbench.tables.zones import REMEDY, at_clock_change, to_index, to_instants
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """The n rows of one meter, at rising times."""
+
+    instants: Indices  # (n,) microseconds since 1970
+    values: Floats  # (n, K)
+
+
+def sort_streams(
+    table: Table, times: Times, series: Indices, values: Floats, names: Sequence[str]
+) -> tuple[dict[int, Stream], tzinfo | None]:
+    """Sort rows (R, K) by `series` (R,), which indexes `names`, and by time, and merge repeats."""
+    instants, zone, exists = to_instants(table, times, series, np.isnan(values).all(axis=1))
+    rows = np.flatnonzero(exists)
+    if len(rows) < len(exists):
+        table.note(f"skipped {len(exists) - len(rows):,} empty row(s) in a skipped hour.")
+    if not len(rows):
+        raise table.error("there are no values.")
+    rows = rows[np.lexsort((instants[rows], series[rows]))]
+    series, instants, values = series[rows], instants[rows], values[rows]
+    new = np.r_[True, (np.diff(series) != 0) | (np.diff(instants) != 0)]
+    if not new.all():
+        starts = np.flatnonzero(new)
+        low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+        differ = (high - low > 1e-9 * np.abs(high)).any(axis=1)
+        rule = table.options.duplicates
+        if differ.any() and rule == "error":
+            at = starts[differ][0]
+            when = to_index(instants[at : at + 1], zone)[0]
+            advice = "Set tables.duplicates to first, last or mean"
+            if zone is None and at_clock_change(instants[starts[differ]]).any():
+                advice = f"If the clocks went back then, {REMEDY}. If not, s{advice[1:]}"
+            name = f" for {names[series[at]]}" if names[series[at]] else ""
+            raise table.error(
+                f"{when}{name} is also in row {table.rows[rows[at]]}, with another value "
+                f"({differ.sum():,} such time(s)). {advice}.",
+                rows[at + 1],
+            )
+        merged = f"merged {len(new) - len(starts):,} duplicate row(s)"
+        if differ.any():
+            low = pd.DataFrame(values).groupby(np.cumsum(new)).agg(rule).to_numpy()
+            merged += f", taking the {rule} at {differ.sum():,} time(s) where they differ"
+        table.note(f"{merged}.")
+        series, instants, values = series[starts], instants[starts], low
+    edges = np.r_[0, np.flatnonzero(np.diff(series)) + 1, len(series)]
+    return {
+        int(series[start]): Stream(instants[start:stop], values[start:stop])
+        for start, stop in zip(edges[:-1], edges[1:], strict=True)
+    }, zone

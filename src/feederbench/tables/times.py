@@ -1,0 +1,263 @@
+"""A table's column of times: which it is, and what its cells mean."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, date, tzinfo
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from feederbench.arrays import Floats, Indices, Mask
+from feederbench.errors import suggest
+from feederbench.tables.headers import names_time, word
+from feederbench.tables.stamps import DAY, SECOND, looks_like_date, read_date, split_stamp
+from feederbench.tables.table import Table, listing
+
+_UNREAD = np.iinfo(np.int64).min
+_EPOCH = date(1970, 1, 1)
+_EXCEL_EPOCH = -25569 * DAY
+_TIME_OF_DAY = re.compile(
+    r"\d\d?[:h.]\d\d([:.]\d\d(\.\d+)?)?\s*([ap]m)?(\s*-\s*[\d:]+|\s*\S+)?", re.I
+)
+_STAMP_LIKE = re.compile(r"\d+(?!\d| +[a-z]{4,})|[a-z]{3}\W+\d.*:", re.IGNORECASE)
+_PARTS = ("year", "month", "day", "hour", "minute", "second")
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """The times of R rows as they were written."""
+
+    wall: Indices  # (R,) microseconds since 1970 on the clock of each row
+    offset: Floats  # (R,) microseconds east of UTC; NaN where a row states none
+    zone: tzinfo | None = None  # if the source names one
+
+    def __getitem__(self, rows: Mask | Indices) -> "Times":
+        return Times(self.wall[rows], self.offset[rows], self.zone)
+
+
+def take_times(table: Table) -> tuple[Table, Times]:
+    """Split a table into its times and its other columns. Rows that have no time are dropped."""
+    columns = _time_columns(table)
+    cells = table.columns[columns[0]]
+    if len(columns) == 1 and pa.types.is_timestamp(cells.type):
+        times = _typed(cells)
+    else:
+        codes, texts = _texts(table, columns)
+        times = _parse(table, texts, codes)[codes]
+    others = table.without(columns)
+    unread = times.wall == _UNREAD
+    if unread.any():
+        _account(table, columns, unread)
+        others, times = others.keep(~unread), times[~unread]
+    header = table.headers[columns[0]]
+    if np.isnan(times.offset).all() and re.search(r"(?i)(?<![a-z])(utc|gmt)\W*$", header):
+        times = Times(times.wall, np.zeros(len(times.wall)))
+    return others, times
+
+
+def _time_columns(table: Table) -> list[int]:
+    """Return the column of stamps; or of dates and times of day; or of year, month, day, hour."""
+    headers = table.headers
+    parts = [table.find([part]) for part in _PARTS]
+    named = [column for column, header in enumerate(headers) if names_time(header)]
+    near = dict.fromkeys([*named, *range(min(len(headers), 12)), len(headers) - 1])
+    samples = {column: _sample(table, column) for column in near if column >= 0}
+    dated = [c for c, cells in samples.items() if 2 * sum(map(looks_like_date, cells)) > len(cells)]
+    if wanted := table.options.time_column:
+        chosen = [c for c, header in enumerate(headers) if header.casefold() == wanted.casefold()]
+        if not chosen and not named:
+            raise table.error(
+                f"no column '{wanted}' (tables.time_column). {suggest(wanted, headers)}"
+            )
+        dated = chosen or dated
+    if not dated and None not in parts[:4]:
+        return [column for column in parts if column is not None]
+    if not dated and not named:
+        raise table.error(
+            f"no column holds times; the headers are {listing(headers)}. Head one column `time`, "
+            "or set tables.time_column."
+        )
+    clocked = [c for c in dated if _has_clock(samples.get(c, []))]
+    # Of two columns that give the same times, the one in UTC has no repeated hour.
+    column = min(clocked or dated or named, key=lambda c: "utc" not in headers[c].lower())
+    if not _has_clock(samples.get(column, [])):
+        for other in dict.fromkeys([*named, parts[3], column + 1]):
+            if other is None or other == column or other >= len(headers):
+                continue
+            cells = _sample(table, other)
+            timed = other in named or other == parts[3]
+            if cells and 2 * sum(bool(_TIME_OF_DAY.fullmatch(c)) for c in cells) > len(cells):
+                if timed or ":" in cells[0]:
+                    return [column, other]
+            elif other == parts[3]:
+                return [column, other, *([] if parts[4] is None else [parts[4]])]
+    return [column]
+
+
+def _sample(table: Table, column: int) -> list[str]:
+    cells = table.columns[column]
+    if pa.types.is_timestamp(cells.type):
+        return [str(cell) for cell in cells[:200].drop_null().to_pylist()]
+    spread = cells[:20].to_pylist() + cells[len(cells) // 2 :][:20].to_pylist()
+    return [text for cell in spread if cell is not None and (text := str(cell).strip())]
+
+
+def _has_clock(cells: list[str]) -> bool:
+    return any(stamp.clock for stamp in map(split_stamp, cells) if stamp)
+
+
+def _typed(cells: pa.ChunkedArray) -> Times:
+    index = pd.DatetimeIndex(cells.to_pandas()).as_unit("us")
+    wall = index.tz_localize(None).asi8
+    offset = np.full(len(wall), np.nan) if index.tz is None else (wall - index.asi8).astype(float)
+    return Times(wall, offset, None if str(index.tz) == "UTC" else index.tz)
+
+
+def _texts(table: Table, columns: list[int]) -> tuple[Indices, list[str]]:
+    """Return the stamps as codes into distinct texts, joined if they span several columns."""
+    codes, texts = table.labels(columns[0])
+    by_parts = word(table.headers[columns[0]]) == "year"
+    if len(columns) > 1:
+        texts = [re.sub(r"[T ]00:00:00(\.0+)?$", "", text) for text in texts]
+    for column, joint in zip(columns[1:], "-- ::" if by_parts else " :", strict=False):
+        more, endings = table.labels(column)
+        if column == columns[-1] and joint == " ":  # whole hours
+            endings = [f"{each}:00" if each.isdigit() else each for each in endings]
+        codes, pairs = pd.factorize(codes * len(endings) + more)
+        texts = [
+            f"{texts[pair // len(endings)]}{joint}{endings[pair % len(endings)]}" for pair in pairs
+        ]
+    return codes, texts
+
+
+def _parse(table: Table, texts: list[str], codes: Indices) -> Times:
+    """Read distinct stamps. `codes` leads from the rows to them, for messages."""
+    offset = np.full(len(texts), np.nan)
+    try:  # plain ISO stamps, which are most
+        cells = pa.array([text or None for text in texts], pa.string()).cast(pa.timestamp("us"))
+        wall = pc.fill_null(cells.cast(pa.int64()), _UNREAD).to_numpy()
+        return Times(wall, offset)
+    except pa.ArrowInvalid:
+        pass
+    if counted := _counted(texts):
+        return counted
+    wall = np.full(len(texts), _UNREAD)
+    days: dict[str, int] = {}
+    which, clock = np.full(len(texts), -1), np.zeros(len(texts), np.int64)
+    for at, stamp in enumerate(map(split_stamp, texts)):
+        if stamp:
+            which[at] = days.setdefault(stamp.day, len(days))
+            clock[at], offset[at] = stamp.clock, stamp.offset
+
+    def row_of(day: str) -> int:
+        return int((which[codes] == days[day]).argmax())
+
+    readings = {day: dates for day in days if (dates := read_date(day))}
+    open_dates = {day: dates for day, dates in readings.items() if "stated" not in dates}
+    order = _date_order(table, open_dates, row_of(next(iter(open_dates)))) if open_dates else ""
+    midnights = np.full(len(days) + 1, _UNREAD)
+    for day, dates in readings.items():
+        if chosen := dates.get("stated") or dates.get(order):
+            midnights[days[day]] = (chosen - _EPOCH).days * DAY
+    if open_dates and not table.separator:
+        _refuse_swapped(table, readings, order)
+    known = midnights[which] != _UNREAD
+    wall[known] = midnights[which][known] + clock[known]
+    return Times(wall, offset)
+
+
+def _counted(texts: list[str]) -> Times | None:
+    """Read Unix times, which are in UTC, or Excel's day numbers, which are on the wall clock."""
+    if sum(bool(re.fullmatch(r"[\d.,eE+]+", text)) for text in texts[:20]) * 2 < len(texts[:20]):
+        return None
+    numbers = pd.to_numeric(pd.Series(texts).str.replace(",", "."), errors="coerce")
+    values = numbers.to_numpy(float, na_value=np.nan)
+    if not np.isfinite(values).any() or looks_like_date(texts[int(np.isfinite(values).argmax())]):
+        return None
+    middle = np.nanmedian(values)
+    if 20_000 < middle < 80_000:
+        wall, zone = np.round(values * 86400) * SECOND + _EXCEL_EPOCH, None
+    elif scales := [s for s in (1e6, 1e3, 1, 1e-3) if 3e14 < middle * s < 5e15]:
+        wall, zone = np.round(values * scales[0]), UTC
+    else:
+        return None
+    valid = np.abs(wall) < 7e15
+    counts = np.where(valid, wall, 0).astype(np.int64)
+    return Times(np.where(valid, counts, _UNREAD), np.full(len(texts), 0.0 if zone else np.nan))
+
+
+def _date_order(table: Table, readings: dict[str, dict[str, date]], at: int) -> str:
+    """Choose between day first, month first and year first, from all dates together."""
+    orders = ("day_first", "month_first", "year_first")
+    fits = {
+        order: sorted({dates[order] for dates in readings.values() if order in dates})
+        for order in orders
+    }
+    misses = {order: sum(order not in dates for dates in readings.values()) for order in orders}
+    possible = [order for order in orders if misses[order] == min(misses.values())]
+    if table.options.date_order in possible:
+        return table.options.date_order
+    example = next(iter(readings)).strip(" t,")
+    if len({tuple(fits[order]) for order in possible}) == 1:
+        return possible[0]
+    # Days follow one another in the right order, and lie months or years apart in a wrong one.
+    runs = {o: sum(gap.days == 1 for gap in np.diff(np.array(fits[o]))) for o in possible}
+    possible = [order for order in possible if runs[order] == max(runs.values())]
+    if len(possible) > 1 and "-" not in example:
+        possible = [order for order in possible if order != "year_first"]
+    if "." in example and "day_first" in possible:
+        return "day_first"  # nobody writes the month first with dots
+    if len({tuple(fits[order]) for order in possible}) > 1:
+        choices = " or ".join(
+            f"tables.date_order={order} ({readings[next(iter(readings))].get(order)})"
+            for order in possible
+        )
+        raise table.error(f"the date '{example}' can be read in several ways. Set {choices}.", at)
+    if misses["day_first"] == misses["month_first"]:
+        table.note(
+            f"read {len(readings)} date(s) as {possible[0]}, from {fits[possible[0]][0]} on. "
+            "If that is wrong, set tables.date_order."
+        )
+    return possible[0]
+
+
+def _refuse_swapped(table: Table, readings: dict[str, dict[str, date]], order: str) -> None:
+    """A spreadsheet of another locale converts the dates that it can, wrongly, and leaves the rest."""
+    stated = [dates["stated"] for dates in readings.values() if "stated" in dates]
+    left = [dates[order] for dates in readings.values() if order in dates]
+    if stated and all(day.day <= 12 for day in stated) and all(day.day > 12 for day in left):
+        swapped = [date(day.year, day.day, day.month) for day in stated]
+        if max(swapped + left) - min(swapped + left) < max(stated + left) - min(stated + left):
+            raise table.error(
+                f"{len(stated)} date(s) seem to have day and month swapped by the spreadsheet, "
+                "which left the others as text. Use the file that the sheet was made from."
+            )
+
+
+def _account(table: Table, columns: list[int], unread: Mask) -> None:
+    """Let empty rows, notes, totals and repeated headers go, with a count; refuse the rest."""
+    rest = table.keep(unread)
+    codes, texts = _texts(rest, columns)
+    values = rest.filled(set(range(len(table.headers))).difference(columns)) > 0
+    blank = np.array([not text.strip(" :-") for text in texts])[codes]
+    stamped = np.array([bool(_STAMP_LIKE.match(text)) for text in texts])[codes]
+    if (broken := stamped & values).any() or unread.all():
+        at = int(broken.argmax()) if broken.any() else int(values.argmax())
+        raise rest.error(
+            f"'{texts[codes[at]][:60]}' under '{table.headers[columns[0]]}' is not a date and time "
+            "like the others. Write times as in 2024-03-31 14:30, or set tables.time_column.",
+            at,
+        )
+    if (orphans := blank & values).sum() > max(3, len(unread) / 5):
+        raise rest.error(
+            f"{orphans.sum():,} rows have values but no time. Give every row its time; in a "
+            "spreadsheet, unmerge the cells and fill them down.",
+            int(orphans.argmax()),
+        )
+    if (dropped := values | ~blank).any():
+        first = rest.rows[dropped.argmax()]
+        table.note(f"left out {dropped.sum():,} row(s) with no time, the first at row {first}.")
+    if empty := int((~dropped).sum()):
+        table.note(f"skipped {empty:,} empty row(s).")

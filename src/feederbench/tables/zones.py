@@ -1,0 +1,138 @@
+"""From clock times to instants: offsets, time zones and daylight saving."""
+
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+import pandas as pd
+
+from feederbench.arrays import Floats, Indices, Mask
+from feederbench.errors import InputError
+from feederbench.tables.stamps import DAY, HOUR
+from feederbench.tables.table import Table
+from feederbench.tables.times import Times
+
+REMEDY = "set tables.timezone, as in tables.timezone=Europe/London"
+_USUAL_ZONES = (
+    *("Europe/London", "Europe/Berlin", "Europe/Athens", "America/New_York", "America/Chicago"),
+    *("America/Denver", "America/Los_Angeles", "Australia/Sydney", "Pacific/Auckland"),
+)
+
+
+def to_index(instants: Indices, zone: tzinfo | None) -> pd.DatetimeIndex:
+    """Turn microseconds since 1970, in UTC if there is a zone, into an index in that zone."""
+    index = pd.DatetimeIndex(np.asarray(instants).astype("datetime64[us]"), name="time")
+    return index if zone is None else index.tz_localize(UTC).tz_convert(zone)
+
+
+def to_instants(
+    table: Table, times: Times, series: Indices, blank: Mask
+) -> tuple[Indices, tzinfo | None, Mask]:
+    """Return the instant (R,) of each row, the zone to show it in, and which rows exist.
+
+    Without a zone or an offset, the wall clock is all there is. `series` (R,) tells apart the
+    meters of a long table, each of which passes through a repeated hour on its own. A `blank`
+    row may stand in the hour that the clocks skip.
+    """
+    stated = ~np.isnan(times.offset)
+    instants = times.wall - np.where(stated, times.offset, 0).astype(np.int64)
+    zone, exists = table.options.zone, np.ones(len(instants), bool)
+    if zone is None and not stated.any():
+        _note_skipped_hour(table, times.wall)
+        return instants, None, exists
+    if zone is None and not stated.all():
+        rare = stated if 2 * stated.sum() < len(stated) else ~stated
+        raise table.error(
+            f"{stated.sum():,} time(s) have an offset from UTC and {(~stated).sum():,} have none. "
+            f"To place those, {REMEDY}.",
+            rare.argmax(),
+        )
+    if zone is None:
+        return instants, times.zone or _zone_of(table, instants, times.offset), exists
+    local = np.flatnonzero(~stated)
+    wall = to_index(times.wall[local], None)
+    early, late = (
+        wall.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT")
+        for summer in (True, False)
+    )
+    exists[local] = ~early.isna()
+    if (skipped := ~exists & ~blank).any():
+        raise table.error(
+            f"{to_index(times.wall[skipped], None)[0]} does not exist in {zone}, where the clocks "
+            "skip that hour. If the meters keep one offset all year, give that, as in "
+            "tables.timezone=UTC+01:00.",
+            skipped.argmax(),
+        )
+    first, second = np.minimum(early.asi8, late.asi8), np.maximum(early.asi8, late.asi8)
+    instants[local] = first
+    if (twice := first != second).any():
+        rows = local[twice]
+        groups = pd.Series(rows).groupby([series[rows], times.wall[rows]])
+        ascending = np.sign(np.diff(times.wall)).sum() >= 0
+        later = 2 * groups.cumcount(ascending=ascending) >= groups.transform("size")
+        instants[rows] = np.where(later, second[twice], first[twice])
+        table.note(f"placed {len(rows):,} row(s) in the repeated hour of {zone} by their order.")
+    return instants, zone, exists
+
+
+def at_clock_change(wall: Indices) -> Mask:
+    """Whether times lie on a weekend night in a month in which some country moves its clocks."""
+    index = to_index(wall, None)
+    night = (index.day_of_week == 6) & (index.hour < 4) | (index.day_of_week == 5) & (
+        index.hour == 23
+    )
+    return np.asarray(night & index.month.isin([3, 4, 9, 10, 11]))
+
+
+def _note_skipped_hour(table: Table, wall: Indices) -> None:
+    distinct = np.unique(wall)
+    if len(distinct) < 3:
+        return
+    gaps = np.diff(distinct)
+    step = int(np.median(gaps))
+    starts = distinct[:-1][gaps == step + HOUR] + step
+    if len(starts := starts[at_clock_change(starts)]):
+        table.note(
+            f"the hour from {to_index(starts, None)[0]} is missing and counts as a gap. If the "
+            f"clocks went forward then, {REMEDY}."
+        )
+
+
+def _zone_of(table: Table, instants: Indices, offset: Floats) -> tzinfo:
+    """Return a zone whose clock shows what the file's stamps show."""
+    if (offset == offset[0]).all():
+        return timezone(timedelta(microseconds=offset[0])) if offset[0] else UTC
+    order = np.argsort(instants, kind="stable")
+    changes = np.flatnonzero(np.diff(offset[order]))[:50]
+    daily = np.unique(instants[order] // DAY, return_index=True)[1]
+    probes = [
+        (datetime.fromtimestamp(instants[row] / 1e6, UTC), timedelta(microseconds=offset[row]))
+        for row in order[np.concatenate([changes, changes + 1, daily])]
+    ]
+    for names in (lambda: _USUAL_ZONES, lambda: sorted(available_timezones())):
+        for zone in map(ZoneInfo, names()):
+            if all(moment.astimezone(zone).utcoffset() == shift for moment, shift in probes):
+                return zone
+    table.note(f"its offsets fit no one time zone, so times are in UTC. For local time, {REMEDY}.")
+    return UTC
+
+
+def align_times(times: pd.DatetimeIndex, clock: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Put `times` on the clock of another index, so that the two can be compared.
+
+    If only one of them has a zone and that is a local one, the other is taken to be local time
+    too. If that one is UTC, nothing says what local time is, and the user is asked.
+    """
+    if times.tz is None and clock.tz is None:
+        return times
+    if times.tz is not None and clock.tz is not None:
+        return times.tz_convert(clock.tz)
+    if str(times.tz or clock.tz) != "UTC":
+        moved = times.tz_localize(clock.tz, ambiguous="NaT", nonexistent="NaT")
+        if not moved.hasnans and moved.is_unique == times.is_unique:
+            return moved
+    raise InputError(
+        f"One table has times with a zone ({times.tz or clock.tz}) and another has times without, "
+        f"so they cannot be lined up. To say which clock those follow, {REMEDY} or "
+        "tables.timezone=UTC."
+    )
