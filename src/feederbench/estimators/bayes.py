@@ -9,7 +9,7 @@ from scipy.linalg.blas import idamax
 from feederbench.arrays import Floats, Mask, Phasors
 from feederbench.errors import InputError
 from feederbench.estimators.base import Estimate, Estimator
-from feederbench.estimators.calibration import Calibration, FixedTaps, learn
+from feederbench.estimators.calibration import Calibration, Retapped, calibrate
 from feederbench.estimators.gain import Gain
 from feederbench.estimators.health import Health
 from feederbench.estimators.screening import THRESHOLD, Fit, screen
@@ -76,12 +76,16 @@ class Bayes(Estimator):
         self._std = np.array([channel.std for channel in channels], dtype=float)
         if not (self._std >= 0).all():
             raise InputError(f"{channels[np.argmin(self._std >= 0)]} needs a std of zero or more.")
-        self.calibration = Calibration(np.zeros(len(channels)), np.zeros(len(channels)))
-        self._use(FixedTaps(network, {}))
+        self._use(Calibration(np.zeros(len(channels)), np.zeros(len(channels))))
 
-    def _use(self, taps: FixedTaps) -> None:
-        self._taps, controls = taps, taps.network.controls
-        self._equations = Equations.of(taps.network)
+    def calibrate(self, priors: Sequence[Prior], readings: Floats) -> None:
+        """Learn steady meter offsets and wrong fixed taps. The result is in `calibration`."""
+        self._use(calibrate(self._network, self._channels, priors, np.asarray(readings, float)))
+
+    def _use(self, calibration: Calibration) -> None:
+        self.calibration = calibration
+        self._model = Retapped(self._network, calibration.taps)
+        self._equations, controls = Equations.of(self._model.network), self._network.controls
         self._relays = [k for k, c in enumerate(controls) if c.relay and c.controllers]
         self._observe = Observation(
             self._equations, self._channels, [controls[k] for k in self._relays]
@@ -91,24 +95,12 @@ class Bayes(Estimator):
         self._health = Health(self._channels)
         self._step: _Step | None = None
 
-    def calibrate(self, priors: Sequence[Prior], readings: Floats) -> None:
-        """Learn steady meter offsets and wrong fixed taps. The result is in `calibration`."""
-        taps = FixedTaps.above(self._network, self._channels)
-        # The second round refines the first, from a model that is by then nearly right.
-        for _ in range(2):
-            self._use(taps)
-            self.calibration = learn(self, taps, priors, np.asarray(readings, dtype=float))
-            taps = taps.moved_to(self.calibration.taps)
-            if not self.calibration.taps:
-                break
-        self._use(FixedTaps(self._network, self.calibration.taps))
-
     def predict(self, prior: Prior, *, std: Floats | None = None) -> None:
         """Prepare the gain. `std` (M,) replaces the channels' noise for this step."""
         last, count = self._step, len(self._channels)
         if last is not None and last.readings is not None:
             self._health.advance(last.readings, last.predicted, last.gain.noise[:count])
-        prior = self._taps.adapt(prior)
+        prior = self._model.adapt(prior)
         if not self._controls:
             prior = replace(
                 prior, control_std=0 * prior.controls, relay_std=np.inf + prior.controls

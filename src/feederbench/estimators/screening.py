@@ -90,7 +90,7 @@ def screen(
     for _ in range(min(max(4, sensed.sum() // 4), _MOST_FREED)):
         if z[:count].max(initial=0) <= threshold:
             break
-        candidate, size = _best_explanation(fit, precision, prices)
+        candidate, size = best_explanation(fit, precision, prices)
         if size <= threshold:
             break
         fit = Fit.of(posterior, residual, [*fit.freed, candidate])
@@ -110,7 +110,7 @@ def screen(
     return fit, scale
 
 
-def _best_explanation(fit: Fit, precision: Floats, prices: Floats) -> tuple[int, float]:
+def best_explanation(fit: Fit, precision: Floats, prices: Floats) -> tuple[int, float]:
     """Return the candidate with the best net gain, and its z."""
 
     def net_gain(which: Floats | slice, precision: Floats) -> Floats:
@@ -123,7 +123,7 @@ def _best_explanation(fit: Fit, precision: Floats, prices: Floats) -> tuple[int,
     leaders = np.concatenate(
         [
             np.argsort(-np.where(prices == price, gain, -np.inf))[:_SHORTLIST]
-            for price in (READING_PRICE, EVENT_PRICE, LOAD_PRICE)
+            for price in np.unique(prices)
         ]
     )
     leaders = np.unique(leaders[np.isfinite(gain[leaders])])

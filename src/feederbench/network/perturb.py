@@ -1,5 +1,6 @@
 """A feeder as it really is, where its model is wrong."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -35,8 +36,14 @@ def perturb(
         branch = fixed[random.integers(len(fixed))]
         # A higher tap on the first winding lowers the voltage on all the others.
         taps[branch.name] = branch.windings[0].tap / (1 + tap)
-    return replace(
-        from_script(network.name, edited(network.script, lengths, taps)),
-        buses=network.buses,
-        nodes=network.nodes,
-    )
+    return _edit(network, lengths, taps)
+
+
+def with_taps(network: Network, taps: Mapping[str, float]) -> Network:
+    """Return a feeder with the same nodes, and some transformers' first windings on new taps."""
+    return _edit(network, {}, taps)
+
+
+def _edit(network: Network, lengths: Mapping[str, float], taps: Mapping[str, float]) -> Network:
+    changed = from_script(network.name, edited(network.script, lengths, taps))
+    return replace(changed, buses=network.buses, nodes=network.nodes)

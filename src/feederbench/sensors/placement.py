@@ -106,7 +106,16 @@ class SpreadPlacement(Placement):
             if chosen or siting.installed:
                 bus = candidates[gap[candidates].argmax()]
             else:
-                bus = candidates[dijkstra(tree, indices=network.head)[candidates].argmin()]
+                bus = candidates[
+                    dijkstra(tree, indices=_outgoing_bus(network))[candidates].argmin()
+                ]
             gap = np.minimum(gap, dijkstra(tree, indices=bus, limit=gap[bus]))
             chosen.append(bus)
         return [network.buses.names[bus] for bus in chosen]
+
+
+def _outgoing_bus(network: Network) -> int:
+    """Return the head, or the bus behind the substation's regulator if it has one."""
+    taps = (control for control in network.controls if control.kind == "tap")
+    behind = {network.conductors.bus[network.branches[tap.branch].conductors.max()] for tap in taps}
+    return int(max(behind.intersection(network.substation) | {network.head}))
