@@ -6,8 +6,31 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 _TIME_WORDS = frozenset(
-    "time timestamp datetime date day ts t tstp dt utc localtime isodatetime zeit zeitstempel "
-    "zeitpunkt uhrzeit datum tijd fecha hora heure horodate horodatage".split()
+    [
+        "time",
+        "timestamp",
+        "datetime",
+        "date",
+        "day",
+        "ts",
+        "t",
+        "tstp",
+        "dt",
+        "utc",
+        "localtime",
+        "isodatetime",
+        "zeit",
+        "zeitstempel",
+        "zeitpunkt",
+        "uhrzeit",
+        "datum",
+        "tijd",
+        "fecha",
+        "hora",
+        "heure",
+        "horodate",
+        "horodatage",
+    ]
 )
 _TIME_PHRASES = re.compile(
     r"(interval|period|reading|read|settlement|measurement|local|start|end|utc|gmt)*"
@@ -42,7 +65,7 @@ def tidy(text: str) -> str:
 def word(header: str) -> str:
     """Reduce a header to its lower-case letters and digits, less any closing remark in brackets."""
     bracketed = _BRACKETS.fullmatch(header.strip())
-    return re.sub(r"[\W_]+", "", (bracketed and bracketed[1] or header).lower())
+    return re.sub(r"[\W_]+", "", ((bracketed and bracketed[1]) or header).lower())
 
 
 def split_remark(header: str) -> tuple[str, str]:

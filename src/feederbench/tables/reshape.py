@@ -13,7 +13,9 @@ from feederbench.tables.table import Table, listing
 
 _TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d)(:00)?(\s*-\s*\d\d?:\d\d)?")
 _COUNTERS = re.compile(r"|unnamed\d+|index|row|no|nr|level\d|indexlevel\d")
-_CALENDAR = frozenset("year month day hour minute second weekday dayofweek week".split())
+_CALENDAR = frozenset(
+    ["year", "month", "day", "hour", "minute", "second", "weekday", "dayofweek", "week"]
+)
 
 
 def times_down(table: Table) -> Table:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -60,5 +61,5 @@ def sort_streams(
     edges = np.r_[0, np.flatnonzero(np.diff(series)) + 1, len(series)]
     return {
         int(series[start]): Stream(instants[start:stop], values[start:stop])
-        for start, stop in zip(edges[:-1], edges[1:], strict=True)
+        for start, stop in pairwise(edges)
     }, zone

@@ -224,7 +224,7 @@ def _date_order(table: Table, readings: dict[str, dict[str, date]], at: int) -> 
 
 
 def _refuse_swapped(table: Table, readings: dict[str, dict[str, date]], order: str) -> None:
-    """A spreadsheet of another locale converts the dates that it can, wrongly, and leaves the rest."""
+    """A spreadsheet of another locale misreads the dates that it can, and leaves the rest."""
     stated = [dates["stated"] for dates in readings.values() if "stated" in dates]
     left = [dates[order] for dates in readings.values() if order in dates]
     if stated and all(day.day <= 12 for day in stated) and all(day.day > 12 for day in left):

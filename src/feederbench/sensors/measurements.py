@@ -1,0 +1,203 @@
+"""A user's sensor readings, checked against the feeder."""
+
+import math
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from feederbench.arrays import Floats
+from feederbench.limits import MAX_STEPS, check_limit
+from feederbench.network.channels import Channel, Quantity
+from feederbench.network.model import Network
+from feederbench.tables.labels import Label
+from feederbench.tables.options import TableOptions
+from feederbench.tables.readings import table_readings
+from feederbench.tables.table import Source, Table, read_table
+from feederbench.tables.zones import align_times
+
+POWER_ACCURACY = 0.01  # a power meter's default std, as a share of the rating behind it
+_LEAST_RATING = 1.0  # kW
+_REVERSED = {"ba": "ab", "cb": "bc", "ac": "ca"}
+_PLAUSIBLE = (0.75, 1.3)  # of the voltage at no load
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """Readings of M channels at T rising times, which need not be evenly spaced."""
+
+    times: pd.DatetimeIndex  # (T,)
+    channels: tuple[Channel, ...]  # each with the median of its column of `std`
+    values: Floats  # (T, M) in the channel's unit, so volts are p.u.; NaN where there is none
+    std: Floats  # (T, M) in the same unit, and never NaN
+    notices: tuple[str, ...]
+    labels: tuple[Label, ...]  # (M,) bus, phase and quantity as the user gave them
+
+
+def read_measurements(
+    source: Source,
+    network: Network,
+    options: TableOptions | None = None,
+    *,
+    noise: float = 1e-4,
+    clock: pd.DatetimeIndex | None = None,
+) -> Measurements:
+    """Read long or wide readings from a file or a data frame.
+
+    Where no `std` is given it is `noise` p.u. for a voltage, `noise` radians for an angle, and 1%
+    of the rated power behind the meter. Pass the history's times as `clock` to get times that
+    can be compared with them.
+    """
+    readings = table_readings(read_table(source, options, "measurements"), network.buses.names)
+    table, values, std = readings.table, readings.values, readings.std
+    check_limit(len(values), MAX_STEPS, f"times in {table.name}", "Estimate a part at a time.")
+    if np.isnan(values).all():
+        raise table.error("there are no readings: every value is missing.")
+    has_std = not np.isnan(std).all()
+    channels, labels, defaults = [], [], 0
+    misfits: dict[str, list[tuple[int, str]]] = {"v_pu": [], "v_volt": []}
+    for index, (label, row) in enumerate(zip(readings.labels, readings.rows, strict=True)):
+        column, spread, bus = values[:, index], std[:, index], network.bus(label.bus)
+        label = label._replace(phase=_phase(table, row, network, label))
+        phase = _REVERSED.get(label.phase, label.phase)
+        if label.quantity == "angle_deg":
+            default = math.degrees(noise)
+            if phase != label.phase:
+                column[:] = column % 360 - 180
+        elif label.quantity in ("p_kw", "q_kvar"):
+            default = POWER_ACCURACY * _rating(network, bus, phase)
+        else:
+            default, base = noise, network.buses.base[bus] * math.sqrt(len(phase))
+            label, misfit = _check_voltage(
+                table, label, column, base, _no_load(network, bus, phase)
+            )
+            misfits[label.quantity] += [(row, misfit)] * bool(misfit)
+            if label.quantity == "v_volt":
+                column /= base
+                spread /= base
+        absent = np.isnan(spread)
+        defaults += int((absent & ~np.isnan(column)).sum())
+        typical = default if absent.all() else float(np.median(spread[~absent]))
+        spread[absent] = np.where(np.isnan(column[absent]), typical, default)
+        quantity = cast(Quantity, label.quantity.replace("v_volt", "v_pu"))
+        channels.append(Channel(label.bus, phase, quantity, typical))
+        labels.append(label)
+
+    _report_misfits(table, misfits, labels)
+    if has_std and defaults:
+        table.note(f"{defaults:,} reading(s) have no std, and were given the default.")
+    if missing := int(np.isnan(values).sum()):
+        table.note(f"{missing:,} of {values.size:,} readings are missing.")
+    times = readings.times if clock is None else align_times(readings.times, clock)
+    if (times.tz is None) != (readings.times.tz is None):
+        table.note(
+            "only one of readings and history has a time zone, so both were taken as local time "
+            f"({times.tz or readings.times.tz}). If that is wrong, set tables.timezone."
+        )
+    # A fixed order, so that the order of rows and columns in the file changes nothing.
+    order = sorted(range(len(labels)), key=lambda m: (network.bus(labels[m].bus), labels[m]))
+    steps = np.ix_(times.argsort(), order)
+    return Measurements(
+        times.sort_values(),
+        tuple(channels[m] for m in order),
+        values[steps],
+        std[steps],
+        tuple(dict.fromkeys(table.notices)),
+        tuple(labels[m] for m in order),
+    )
+
+
+def _live(network: Network, bus: int) -> dict[str, complex]:
+    """Return the no-load voltage of each live phase of a bus."""
+    conductors = network.conductors
+    here = np.flatnonzero(conductors.bus == bus)
+    return {
+        "abc"[conductors.number[c] - 1]: conductors.no_load[c]
+        for c in here
+        if conductors.live[c] and 1 <= conductors.number[c] <= 3
+    }
+
+
+def _no_load(network: Network, bus: int, phase: str) -> float:
+    live = _live(network, bus)
+    return abs(live[phase[0]] - live.get(phase[1:], 0))
+
+
+def _phase(table: Table, row: int, network: Network, label: Label) -> str:
+    """Return the label's phase if the bus has it, or the only one that it can mean."""
+    bus, phase = network.bus(label.bus), label.phase
+    nodes = [network.nodes.phase[node] for node in network.nodes_at(bus)]
+    power = label.quantity in ("p_kw", "q_kvar")
+    if not phase and not power:
+        if len(nodes) != 1:
+            problem = f"{label.quantity} at bus {label.bus} has no phase. {_choices(nodes)}"
+            raise table.error(problem, row)
+        return nodes[0]
+    if not set(phase) <= set(_live(network, bus)):
+        raise table.error(f"bus {label.bus} has no phase {phase}. {_choices(nodes)}", row)
+    if len(phase) == 1 and not power and all(len(node) == 2 for node in nodes):
+        raise table.error(
+            f"bus {label.bus} has no ground reference, so a voltage from phase {phase} to neutral "
+            f"means nothing there. Give it line to line. {_choices(nodes)}",
+            row,
+        )
+    return phase
+
+
+def _choices(phases: list[str]) -> str:
+    return f"It has: {', '.join(phases)}."
+
+
+def _rating(network: Network, bus: int, phase: str) -> float:
+    """Return the rated kW behind a power meter: the whole feeder's at its head."""
+    devices = network.devices
+    at_head = bus == network.head or bus in network.trunk
+    total = float(devices.rating.sum() if at_head else devices.rating[devices.bus == bus].sum())
+    return max(total / (len(network.nodes_at(bus)) if phase else 1), _LEAST_RATING)
+
+
+def _check_voltage(
+    table: Table, label: Label, values: Floats, base: float, no_load: float
+) -> tuple[Label, str]:
+    """Settle a voltage's unit if it is not stated, and say what is wrong if it does not fit.
+
+    The median decides, so that a stray reading is left to the estimator's test for bad data.
+    """
+    live = values[values > 0]
+    typical = float(np.median(live)) if len(live) else 0.0
+    if label.quantity == "voltage":
+        label = label._replace(quantity="v_pu" if typical < 2 else "v_volt")
+        table.note(f"voltages with no unit were read as {label.quantity}, going by their size.")
+    stated = no_load / base if label.quantity == "v_pu" else no_load
+    suspects = {
+        "": stated,
+        "volts. Give the quantity as v_volt": no_load,
+        "p.u. Give the quantity as v_pu": no_load / base,
+        "kV. Give volts, or the quantity as v_kv": no_load / 1e3,
+        "a line-to-line voltage. Give the phase as ab, bc or ca": stated * math.sqrt(3),
+        "a voltage to neutral. Give the phase as a, b or c": stated / math.sqrt(3),
+        "percent. Divide it by 100, as v_pu": 100 * no_load / base,
+        "a relay's 120 V base. Divide it by 120, as v_pu": 120 * no_load / base,
+    }
+    low, high = _PLAUSIBLE
+    fits = [text for text, size in suspects.items() if low * size < typical < high * size]
+    if "" in fits or not typical or (not fits and typical < stated):
+        return label, ""  # a low or dead meter is bad data, not a wrong unit
+    cause = min(fits, key=lambda text: abs(math.log(typical / suspects[text])), default=None)
+    advice = f"This looks like {cause}." if cause else "If it is in volts, use v_volt."
+    where = f"{label.quantity} at bus {label.bus}, phase {label.phase}"
+    return label, f"{where}, is about {typical:.5g}, where {stated:.5g} is expected. {advice}"
+
+
+def _report_misfits(
+    table: Table, misfits: dict[str, list[tuple[int, str]]], labels: list[Label]
+) -> None:
+    """Refuse a unit that is wrong for half of a quantity's channels; only name a lone meter."""
+    for quantity, found in misfits.items():
+        total = sum(label.quantity == quantity for label in labels)
+        if found and 2 * len(found) >= total:
+            row, problem = found[0]
+            raise table.error(f"{problem} {len(found)} of {total} channel(s) do not fit.", row)
+        for row, problem in found:
+            table.note(f"row {table.rows[row]}: {problem} Until then it counts as bad data.")
