@@ -3,5 +3,7 @@
 from feederbench.estimators.base import Estimate, Estimator
 from feederbench.estimators.bayes import Bayes
 from feederbench.estimators.forecast import Forecast
+from feederbench.estimators.llse import LLSE
+from feederbench.estimators.nearest import Nearest
 
-__all__ = ["Bayes", "Estimate", "Estimator", "Forecast"]
+__all__ = ["LLSE", "Bayes", "Estimate", "Estimator", "Forecast", "Nearest"]

@@ -1,0 +1,210 @@
+"""The balanced single-phase equivalent of a feeder, as an OpenDSS model of its own.
+
+Each bus keeps its line-to-neutral base and each device its total power, so one conductor carries
+the current of all phases: a three-phase line has a third of its positive-sequence impedance, and
+a single-phase service its own. Every element is reduced by the same two tests, an open circuit
+and a balanced load, which need no case for a winding connection or a bank of regulators.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from feederbench.arrays import Indices, Phasors
+from feederbench.errors import NotApplicableError
+from feederbench.network.feeders import from_commands
+from feederbench.network.model import GROUND, Branch, Network, Source
+from feederbench.network.opendss_edit import quoted
+
+_OPEN = 1e-11  # siemens; OpenDSS leaves 1e-12 on an open pole
+_VA = 1e6  # the rating on which every transformer's impedance is stated
+_NANOFARADS = 1e9 / (2 * np.pi * 60)  # per siemens, at OpenDSS's default frequency
+_CONSTANT_POWER = "model=1 vminpu=0.5 vmaxpu=1.5"
+
+
+def single_phase(network: Network) -> Network:
+    """Return the positive-sequence equivalent, with one node, phase a, at each bus.
+
+    Buses and devices keep their names and order, so the same load series drive both feeders.
+    Regulators and capacitors stay where the model settles at its own loads, and transformers
+    lose their phase shift.
+    """
+    names, buses = network.buses.names, network.buses
+    sources = {source.branch for source in network.sources}
+    switched = {c.branch: c.value for c in network.controls if c.kind == "capacitor"}
+    joining: dict[tuple[int, ...], list[Branch]] = defaultdict(list)
+    shunts: list[str] = []
+    for k, branch in enumerate(network.branches):
+        ends = np.unique(network.conductors.bus[branch.conductors[branch.conductors != GROUND]])
+        if len(ends) > 1 and k not in sources:
+            joining[tuple(ends.tolist())].append(branch)
+        elif k not in sources:
+            shunts += _shunt(network, branch, int(ends[0]), switched.get(k, 1.0))
+    commands = [
+        *(_source(network, source) for source in network.sources),
+        *(line for ends, group in joining.items() for line in _series(network, group, ends)),
+        *shunts,
+        *_devices(network),
+        "makebuslist",
+    ]
+    for name, base, (x, y) in zip(names, buses.base, buses.coordinates, strict=True):
+        commands.append(f"setkvbase bus={quoted(name)} kvln={base / 1e3}")
+        if np.isfinite(x + y):
+            commands.append(f"setbusxy bus={quoted(name)} x={x} y={y}")
+    equivalent = from_commands(f"{network.name}_single_phase", commands)
+    notice = f"The balanced equivalent of {network.name}, with its taps and capacitors held."
+    return replace(equivalent, notices=(notice, *equivalent.notices))
+
+
+def _admittance(branches: Sequence[Branch]) -> tuple[Indices, Phasors]:
+    """Return the conductors that some branches touch, and the admittance matrix among them."""
+    ends = np.unique(np.concatenate([[GROUND], *(b.conductors.ravel() for b in branches)]))
+    matrix = np.zeros((len(ends), len(ends)), dtype=complex)
+    for branch in branches:
+        at = np.searchsorted(ends, branch.conductors.ravel())
+        np.add.at(matrix, np.ix_(at, at), branch.admittance)
+    return ends[1:], matrix[1:, 1:]
+
+
+def _pattern(network: Network, bus: int) -> tuple[Indices, Phasors, Phasors]:
+    """Return a bus's conductors, the map from their volts to its nodes' p.u., and 1 p.u. on them."""
+    nodes, own = network.nodes, list(network.nodes_at(bus))
+    ends = np.array(network.conductors_at(bus))
+    across = 1.0 * (nodes.plus[own, None] == ends) - (nodes.minus[own, None] == ends)
+    no_load = across @ network.conductors.no_load[ends]
+    # Turning each node back by its no-load angle makes a balanced set equal.
+    to_nodes = across * (np.abs(no_load) / no_load / nodes.base[own])[:, None]
+    live = network.conductors.live[ends]
+    return ends, to_nodes, np.linalg.pinv(to_nodes * live, rcond=1e-9).sum(axis=1)
+
+
+def _balanced_volts(network: Network, bus: int, conductors: Indices) -> Phasors:
+    """Return the volts on some conductors when a bus is at 1 p.u. and all else is earthed."""
+    ends, _, volts = _pattern(network, bus)
+    return (conductors[:, None] == ends) @ volts
+
+
+def _mean_voltage(network: Network, bus: int, conductors: Indices) -> Phasors:
+    """Return the row that takes some conductors' volts to the mean p.u. voltage of a bus.
+
+    Its conjugate is the balanced current that carries 1 VA.
+    """
+    ends, to_nodes, _ = _pattern(network, bus)
+    absent = network.conductors.live[ends] & ~np.isin(ends, conductors)
+    reached = to_nodes[~to_nodes[:, absent].any(axis=1)]
+    return (conductors[:, None] == ends) @ reached.sum(axis=0) / max(len(reached), 1)
+
+
+def _source(network: Network, source: Source) -> str:
+    branch, first = network.branches[source.branch], network.branches[network.sources[0].branch]
+    if branch.kind != "vsource" or branch.conductors[1].max() != GROUND:
+        raise NotApplicableError(
+            f"{source.name} has no balanced equivalent: only an earthed voltage source has one."
+        )
+    ends, admittance = branch.conductors[0], branch.admittance[: branch.phases, : branch.phases]
+    bus = int(network.conductors.bus[ends[0]])
+    mean, base = _mean_voltage(network, bus, ends), network.buses.base[bus]
+    emf = np.linalg.solve(admittance, source.current[: branch.phases])
+    ohms = mean @ np.linalg.solve(admittance, mean.conj()) * base**2
+    setting = next(control.value for control in network.controls if control.name == source.name)
+    # Multiples of 30 degrees come from the windings, whose shifts are left out.
+    lead = np.angle(emf[0] / network.conductors.no_load[first.conductors[0, 0]], deg=True)
+    angle = 0.0 if branch is first else (lead + 15) % 30 - 15
+    return (
+        f"new {'circuit.balanced' if branch is first else quoted(source.name)} phases=1 "
+        f"bus1={_terminal(network, bus)} basekv={np.abs(emf).mean() / setting / 1e3} pu={setting} "
+        f"angle={angle} z1=[{ohms.real} {ohms.imag}] z0=[{ohms.real} {ohms.imag}]"
+    )
+
+
+def _shunt(network: Network, branch: Branch, bus: int, share: float) -> Iterator[str]:
+    ends, admittance = _admittance([branch])
+    volts, base = _balanced_volts(network, bus, ends), network.buses.base[bus]
+    power = volts @ np.conj(admittance @ volts)
+    where = f"phases=1 bus1={_terminal(network, bus)}"
+    if abs(power) < 1e-3:  # VA; it earths a neutral, or is switched out
+        return
+    if branch.kind == "capacitor":
+        kvar = -power.imag * (share or 1) / 1e3
+        yield f"new {quoted(branch.name)} {where} kv={base / 1e3} kvar={kvar} states=[{share > 0:d}]"
+    else:
+        ohms = base**2 / np.conj(power)
+        yield f"new {_renamed(branch, 'reactor')} {where} r={ohms.real} x={ohms.imag}"
+
+
+def _series(network: Network, group: Sequence[Branch], buses: Sequence[int]) -> Iterator[str]:
+    """Yield the one line or transformer that stands for all branches between the same buses."""
+    ends, admittance = _admittance(group)
+    near = network.conductors.bus[ends] == buses[0]
+    far = ~near & (np.abs(admittance[:, near]).max(axis=1) > _OPEN)
+    mean = np.array([_mean_voltage(network, bus, ends[far]) for bus in buses[1:]])
+    if not mean.any():  # an open switch, or a neutral on its own
+        return
+    volts = _balanced_volts(network, buses[0], ends)
+    impedance = np.linalg.pinv(admittance[np.ix_(far, far)], rcond=1e-12)
+    volts[far] = -impedance @ admittance[far] @ volts
+    ratio, idle = mean @ volts[far], volts[near] @ np.conj(admittance[near] @ volts)
+    loaded = mean @ impedance @ mean.conj().T  # p.u. on 1 VA
+    base, terminals = network.buses.base[list(buses)], [_terminal(network, b) for b in buses]
+
+    wound = next((branch for branch in group if branch.windings), None)
+    if wound is None:
+        rise = abs(ratio[0]) * base[1] / base[0]  # by the line's own charging
+        ohms = loaded[0, 0] * base[1] ** 2 / rise
+        charging = -idle.imag / base[0] ** 2 * 2 / (1 + rise) * _NANOFARADS
+        yield (
+            f"new {_renamed(group[0], 'line')} phases=1 bus1={terminals[0]} bus2={terminals[1]} "
+            f"length=1 rmatrix=[{ohms.real}] xmatrix=[{ohms.imag}] cmatrix=[{charging:.6f}]"
+        )
+        return
+    if len(buses) > 3 or not mean.any(axis=1).all():
+        raise NotApplicableError(
+            f"{wound.name} has no balanced equivalent: it has an open winding, or joins more than "
+            "three buses."
+        )
+    # Referred to the first winding, whose own impedance is the part that the others share.
+    percent = 100 * _VA * loaded / np.outer(ratio, ratio.conj())
+    shared = percent[0, 1] if len(buses) == 3 else percent[0, 0] / 2
+    star = np.array([shared, *(percent.diagonal() - shared)])
+    leakage = (star[:, None] + star).imag[np.triu_indices(len(star), 1)]
+    windings = zip(terminals, base, [1.0, *np.abs(ratio)], star.real, strict=True)
+    yield " ".join(
+        [
+            f"new {_renamed(wound, 'transformer')} phases=1 windings={len(buses)}",
+            *(
+                f"wdg={k} bus={terminal} kv={volt / 1e3} kva={_VA / 1e3} tap={tap} %r={r}"
+                for k, (terminal, volt, tap, r) in enumerate(windings, start=1)
+            ),
+            f"xscarray=[{' '.join(map(str, leakage))}] ppm=0",
+            f"%noloadloss={100 * max(idle.real, 0) / _VA} %imag={100 * max(idle.imag, 0) / _VA}",
+        ]
+    )
+
+
+def _devices(network: Network) -> Iterator[str]:
+    devices = network.devices
+    columns = devices.names, devices.kinds, devices.bus, devices.kw, devices.kvar, devices.rating
+    for name, kind, bus, kw, kvar, rating in zip(*columns, strict=True):
+        kva = 2 * (abs(complex(kw, kvar)) + rating) or 1.0  # so wide that it limits nothing
+        power = {
+            "load": f"kw={kw} kvar={kvar}",
+            "generator": f"kw={-kw} kvar={-kvar} kva={rating}",
+            "pvsystem": f"kva={kva} pmpp={rating} irradiance={max(-kw, 0) / (rating or 1)} "
+            f"%cutin=0 %cutout=0 kvar={-kvar}",
+            "storage": f"kwrated={rating} kva={kva} %stored=50 %idlingkw=0 kw={-kw} kvar={-kvar}",
+        }[kind]
+        yield (
+            f"new {quoted(name)} phases=1 bus1={_terminal(network, bus)} "
+            f"kv={network.buses.base[bus] / 1e3} {power} {_CONSTANT_POWER}"
+        )
+
+
+def _terminal(network: Network, bus: int) -> str:
+    return quoted(f"{network.buses.names[bus]}.1")
+
+
+def _renamed(branch: Branch, kind: str) -> str:
+    """Name the element of one class that stands for a branch, which may be of another."""
+    return quoted(branch.name if branch.kind == kind else f"{kind}.{branch.name.replace('.', '_')}")
