@@ -152,7 +152,7 @@ def _choices(phases: list[str]) -> str:
 def _rating(network: Network, bus: int, phase: str) -> float:
     """Return the rated kW behind a power meter: the whole feeder's at its head."""
     devices = network.devices
-    at_head = bus == network.head or bus in network.trunk
+    at_head = bus in network.substation
     total = float(devices.rating.sum() if at_head else devices.rating[devices.bus == bus].sum())
     return max(total / (len(network.nodes_at(bus)) if phase else 1), _LEAST_RATING)
 

@@ -1,0 +1,1 @@
+name: epri_ckt5

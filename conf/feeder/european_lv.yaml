@@ -1,0 +1,1 @@
+name: european_lv

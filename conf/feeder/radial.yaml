@@ -1,0 +1,2 @@
+name: radial
+buses: 100

@@ -1,0 +1,2 @@
+# Options: features, lags, country.
+_target_: feederbench.forecast.GaussianProcess

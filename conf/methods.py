@@ -1,0 +1,62 @@
+"""Estimators, forecasters and placements, named by a Hydra `_target_`."""
+
+import inspect
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from hydra.utils import get_object
+
+from feederbench.conf.schema import Method
+from feederbench.errors import InputError, suggest
+
+
+def search_in(folders: Iterable[Path]) -> None:
+    """Let targets name the user's own files in these folders."""
+    sys.path += [str(folder) for folder in folders if str(folder) not in sys.path]
+
+
+def locate(method: Method, key: str) -> Any:
+    """Return the class or function that `key` names, after checking its options."""
+    target = method.get("_target_")
+    if not isinstance(target, str):
+        raise InputError(f"{key} needs a _target_, as in {key}._target_=my_file.MyClass.")
+    try:
+        found = get_object(target)
+    except (ImportError, ValueError) as error:
+        cause = error.__cause__ or error
+        raise InputError(
+            f"{key}: cannot load '{target}' ({type(cause).__name__}: {cause}). Write it as "
+            "my_file.MyClass, with my_file.py in the working folder or in --config-dir."
+        ) from None
+    if not callable(found):
+        raise InputError(f"{key}: '{target}' is not a class.")
+    parameters = inspect.signature(found).parameters
+    if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+        for option in options(method).keys() - parameters.keys():
+            hint = suggest(option, parameters) if parameters else "It has none."
+            raise InputError(f"{key}: {target} has no option '{option}'. {hint}")
+    return found
+
+
+def options(method: Method) -> dict[str, Any]:
+    """Return the keyword arguments of a method."""
+    return {name: value for name, value in method.items() if name != "_target_"}
+
+
+def build(method: Method, key: str) -> Any:
+    """Make an instance. An option that has a `_target_` of its own is built first."""
+    factory = locate(method, key)
+    arguments = {
+        name: build(value, f"{key}.{name}")
+        if isinstance(value, dict) and "_target_" in value
+        else value
+        for name, value in options(method).items()
+    }
+    try:
+        return factory(**arguments)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{key}: cannot make {method['_target_']}: {error}") from None

@@ -1,0 +1,41 @@
+# The defaults of `feederbench run`. Its schema is run.py, and docs/configuration.md has every key.
+defaults:
+  - feeder: ieee37
+  - loads: synthetic
+  - forecast: gp
+  - runner: local
+  - _self_
+
+steps: 96
+calibration_steps: 0
+seed: 0
+variance_ratio: null
+source_std: 0.0
+
+sensors:
+  count: 5
+  buses: null
+  placement: spread
+  kind: magnitude
+  noise: 1.0e-4
+
+faults:
+  kind: none
+  count: 1
+  size: 0.05
+  impedance: 0.0
+  tap: 0.0
+
+estimators: [forecast, nearest, llse, bayes]
+
+# What the names in `estimators` and `sensors.placement` stand for. Options go beside `_target_`.
+estimator:
+  forecast: {_target_: feederbench.estimators.Forecast}
+  nearest: {_target_: feederbench.estimators.Nearest}
+  llse: {_target_: feederbench.estimators.LLSE}
+  bayes: {_target_: feederbench.estimators.Bayes}
+  wls: {_target_: feederbench.estimators.WLS}
+placement:
+  spread: {_target_: feederbench.sensors.SpreadPlacement}
+  random: {_target_: feederbench.sensors.RandomPlacement}
+  greedy: {_target_: feederbench.sensors.GreedyPlacement}

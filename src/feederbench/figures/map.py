@@ -1,0 +1,77 @@
+"""A feeder drawn as a map, with a value at each bus."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+
+from feederbench.arrays import Floats, Indices
+from feederbench.figures.style import MUTED
+from feederbench.network import Network
+
+
+def layout(network: Network) -> pd.DataFrame:
+    """Return a row per bus: `bus`, its place `x`, `y`, and its parent's, `parent_x`, `parent_y`.
+
+    The model's coordinates are used if most primary buses have them. Otherwise it is a tree.
+    """
+    buses = network.buses
+    places = buses.coordinates.copy()
+    known = np.isfinite(places).all(axis=1)
+    if known[buses.primary].mean() < 0.5 or not np.ptp(places[known], axis=0).any():
+        places = _tree(buses.parent)
+    else:
+        for bus in np.flatnonzero(~known):  # parents come first
+            places[bus] = places[buses.parent[bus] if buses.parent[bus] >= 0 else known.argmax()]
+    above = np.where(buses.parent[:, None] >= 0, places[buses.parent], places)
+    frame = pd.DataFrame(np.hstack([places, above]), columns=["x", "y", "parent_x", "parent_y"])
+    frame.insert(0, "bus", buses.names)
+    return frame
+
+
+def draw_map(axes: Axes, frame: pd.DataFrame, norm: Normalize, colours: str = "viridis") -> Any:
+    """Draw a `layout` that has two more columns, `value` and `sensor`. Returns it for a colorbar."""
+    size = float(np.clip(3000 / len(frame), 1.0, 26))
+    ends = frame[["parent_x", "parent_y", "x", "y"]].to_numpy(float).reshape(-1, 2, 2)
+    many = len(frame) > 1500
+    axes.add_collection(
+        LineCollection(list(ends), colors=MUTED, linewidths=0.3 if many else 0.7, rasterized=many)
+    )
+    shown = frame.dropna(subset="value").sort_values("value")
+    dots = axes.scatter(
+        shown.x,
+        shown.y,
+        size,
+        shown.value,
+        cmap=colours,
+        norm=norm,
+        lw=0,
+        zorder=3,
+        rasterized=many,
+    )
+    sensors = frame[frame.sensor.astype(bool)]
+    marker = float(np.clip(1500 / max(len(sensors), 1), 3, 42))
+    ring: dict[str, Any] = {"lw": marker**0.5 / 6, "zorder": 4, "facecolors": "none"}
+    if len(sensors):
+        axes.scatter(sensors.x, sensors.y, marker, marker="D", ec="#D6006F", label="sensor", **ring)
+    axes.scatter(frame.x[:1], frame.y[:1], 40, "black", "s", zorder=2, label="source")
+    axes.set_aspect("equal", "datalim")
+    axes.set_axis_off()
+    return dots
+
+
+def _tree(parent: Indices) -> Floats:
+    """Place buses that are in depth-first order: x is the depth, and each leaf has a row."""
+    depth = np.zeros(len(parent))
+    for bus in np.flatnonzero(parent >= 0):
+        depth[bus] = depth[parent[bus]] + 1
+    leaf = ~np.isin(np.arange(len(parent)), parent)
+    low = np.where(leaf, np.cumsum(leaf), np.inf)
+    high = np.where(leaf, low, -np.inf)
+    for bus in np.flatnonzero(parent >= 0)[::-1]:
+        low[parent[bus]] = min(low[parent[bus]], low[bus])
+        high[parent[bus]] = max(high[parent[bus]], high[bus])
+    return np.column_stack([1.3 * depth / max(depth.max(), 1), -(low + high) / 2 / leaf.sum()])

@@ -1,0 +1,106 @@
+"""One look for all figures, and how a figure is saved."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatterSciNotation
+
+from feederbench.files import atomic
+from feederbench.tables import write_csv
+
+# Okabe and Ito's palette for ours, and Paul Tol's muted one for the rest: both colour-blind safe.
+_OURS = {
+    "forecast": ("#E69F00", "s"),
+    "nearest": ("#CC79A7", "v"),
+    "llse": ("#009E73", "^"),
+    "bayes": ("#0072B2", "o"),
+    "wls": ("#D55E00", "D"),
+}
+_OTHERS = ("#332288", "#88CCEE", "#999933", "#882255", "#44AA99", "#DDCC77", "#AA4499", "#117733")
+_MARKERS = "PX*hp<>d"
+TRUTH = "#222222"
+MUTED = "#8A8F98"
+
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#E4E6EA",
+    "grid.linewidth": 0.6,
+    "lines.linewidth": 1.4,
+    "lines.markersize": 4,
+    "legend.frameon": False,
+    "date.converter": "concise",
+    "pdf.fonttype": 42,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Plot:
+    """A figure, and the data that it shows."""
+
+    name: str  # of its files
+    title: str
+    caption: str
+    figure: Figure
+    data: pd.DataFrame
+
+    def save(self, folder: Path) -> None:
+        """Write it as PNG and PDF, and its data as CSV."""
+        for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
+            with atomic(folder / f"{self.name}.{suffix}") as scratch, mpl.rc_context(_STYLE):
+                self.figure.savefig(scratch, dpi=150, metadata=metadata)
+        write_csv(self.data, folder / f"{self.name}.csv")
+
+
+@contextmanager
+def canvas(
+    rows: int = 1, columns: int = 1, *, width: float = 7.0, height: float = 3.2, **sharing: Any
+) -> Iterator[tuple[Figure, list[Axes]]]:
+    """Yield a figure of a size in inches, and its axes row by row, to draw on in our style."""
+    with mpl.rc_context(_STYLE):
+        figure = Figure((width, height), layout="constrained")
+        yield figure, list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+
+
+def look(estimator: str) -> dict[str, Any]:
+    """Return the colour, marker and label that an estimator has in every figure."""
+    index = zlib.crc32(estimator.encode())
+    colour, marker = _OURS.get(estimator, (_OTHERS[index % 8], _MARKERS[index // 8 % 8]))
+    return {"color": colour, "marker": marker, "label": plain(estimator)}
+
+
+def plain(text: object) -> str:
+    """Escape a user's name, so that Matplotlib sees no formula in it."""
+    return str(text).replace("$", r"\$")
+
+
+def legend(figure: Figure) -> None:
+    """Put one legend for all axes above them."""
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if entries:
+        columns = min(len(entries), max(2, int(figure.get_figwidth() / 1.15)))
+        figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
+
+
+def log_if_wide(axes: Axes, values: pd.Series) -> None:
+    """Use a log y axis if the values span more than a decade."""
+    positive = values[values > 0]
+    if len(positive) and positive.max() > 10 * positive.min():
+        axes.set_yscale("log")
+        axes.yaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0.9, 0.4)))
