@@ -1,5 +1,6 @@
 """Sensors: where they go, and what they read."""
 
+from feederbench.sensors.greedy import GreedyPlacement
 from feederbench.sensors.placement import (
     Placement,
     RandomPlacement,
@@ -10,6 +11,7 @@ from feederbench.sensors.placement import (
 from feederbench.sensors.readings import channels_at, read, unmeasured
 
 __all__ = [
+    "GreedyPlacement",
     "Placement",
     "RandomPlacement",
     "Siting",

@@ -1,0 +1,184 @@
+"""The posterior covariance of `bayes`, as sensors are added one at a time. It needs no readings.
+
+The inputs are w ~ N(0, I). The magnitudes move by A w, and the readings, each divided by its noise,
+by H w. Both matrices are applied through the sparse Jacobian. After some sensors the covariance of
+w is C = I - R R', and one more at bus b lowers the summed variance of the scored nodes by
+
+    trace(S^-1 T),  with S = I + H_b C H_b' and T = H_b C A' A C H_b'.
+
+Two thin matrices give S and T for all buses at once, and a new sensor changes each by a low rank:
+
+    errors = [A; H] C^(1/2) Z,    reach = H C A' Y.
+
+The probes Z and Y have Z Z' = I and Y Y' = I: exactly on a small feeder, else on average.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.linalg.blas import dgemm
+
+from feederbench.arrays import Floats, Indices, Mask, Sparse
+from feederbench.models import Prior
+from feederbench.models.equations import Equations
+from feederbench.models.linearisation import Linearisation
+from feederbench.models.observation import Observation
+from feederbench.models.spread import Spread
+from feederbench.seeds import stream
+from feederbench.sensors.placement import Siting
+from feederbench.sensors.readings import channels_at, unmeasured
+
+_EXACT = 512  # up to this many inputs or nodes, each has a probe of its own
+_DOMINANT = 48  # directions of largest variance, which are always exact
+_BLOCK = 64  # right-hand sides per solve, which bounds the memory
+_UNABSORBED = 0.05  # the share of the linearisation error that `bayes` counts as noise
+_FINEST = 1e-6  # p.u. or radians; with less noise than this, C would drown in round-off
+
+
+class Sites:
+    """The S buses that have or may get a sensor, the candidates first, each with W channel slots."""
+
+    def __init__(self, siting: Siting) -> None:
+        network, names = siting.network, (*siting.candidates, *siting.installed)
+        channels = channels_at(network, names, kind=siting.kind, noise=siting.noise)
+        self.relays = [k for k, control in enumerate(network.controls) if control.relay]
+        self.equations = Equations.of(network)
+        self.observation = Observation(
+            self.equations, channels, [network.controls[k] for k in self.relays]
+        )
+        self.noise = np.array([channel.std for channel in channels])
+        self.scored = unmeasured(network, (), primary_only=siting.primary_only)
+
+        nodes = [network.nodes_at(network.bus(name)) for name in names]
+        per_node = 2 if siting.kind == "phasor" else 1
+        counts = per_node * np.array([len(each) for each in nodes], dtype=np.intp)
+        self.used: Mask = np.arange(counts.max(initial=1)) < counts[:, None]  # (S, W)
+        self.node: Indices = np.full(self.used.shape, -1)  # (S, W) whose magnitude a slot reads
+        for site, each in enumerate(nodes):
+            self.node[site, : counts[site] : per_node] = each
+
+
+class Uncertainty:
+    """What is left unknown under one prior. It starts with no sensor, not even installed ones."""
+
+    def __init__(self, sites: Sites, prior: Prior, *, probes: int, seed: int = 0) -> None:
+        self._sites, self.scored = sites, sites.scored.copy()
+        self._linear = linear = Linearisation(sites.equations, sites.observation, prior)
+        self._spread = spread = Spread.of(prior.loads, prior.control_std)
+        self._nodes, random = len(self.scored), stream(seed, "placement probes")
+
+        changes = spread @ random.standard_normal((spread.size, 4))
+        changes[prior.loads.mean.size :][np.isfinite(prior.relay_std)] *= 0.2  # the relay holds it
+        _, node_error, reading_error = linear.error(changes)
+        self._floor = (_UNABSORBED * node_error) ** 2
+        noise = np.concatenate([sites.noise, prior.relay_std[sites.relays]])
+        noise = np.hypot(noise, _UNABSORBED * reading_error)
+        noise = np.maximum(noise, np.where(sites.observation.is_angle, np.degrees(1), 1) * _FINEST)
+
+        # The rows of H are the slots, of which unused ones are zero, and then the relays.
+        used = np.concatenate([sites.used.ravel(), np.ones(len(sites.relays), bool)])
+        rows = np.flatnonzero(used)
+        whiten = sparse.csr_array((1 / noise, (rows, np.arange(len(rows)))), (len(used), len(rows)))
+        self._outputs = sparse.vstack([linear.by_node, whiten @ linear.by_state], "csr")
+        self._noise = np.zeros(sites.used.shape)
+        self._noise[sites.used] = noise[: len(sites.noise)]
+
+        by_node = self._outputs[: self._nodes]
+        seen = self._forward(by_node, random.standard_normal((spread.size, _DOMINANT)))
+        seen = linalg.qr(self.scored[:, None] * seen, mode="economic")[0]
+        causes = linalg.qr(self._backward(by_node, seen), mode="economic")[0]
+        self._node_probes = self.scored[:, None] * _probes(seen, probes, random)
+        self._errors = self._forward(self._outputs, _probes(causes, probes, random))
+        self._reach = self._forward(
+            self._outputs[self._nodes :], self._backward(by_node, self._node_probes)
+        )
+        self._root = np.zeros((0, spread.size))  # R', a row for each reading so far
+        relays = np.arange(sites.used.size, len(used))
+        self._learn(relays, np.full(len(relays), -1), np.zeros(len(relays)))
+
+    def variance(self) -> Floats:
+        """Return the (N,) variance of the voltage magnitudes, in p.u. squared."""
+        errors = self._errors[: self._nodes]
+        variance: Floats = np.einsum("nk,nk->n", errors, errors) + self._floor
+        return variance
+
+    def falls(self) -> Floats:
+        """Return how much a sensor at each of the S sites would lower the scored nodes' variance.
+
+        That is the sum over them of what it explains, and the rest at its own, no longer scored.
+        """
+        node = self._sites.node
+        errors = self._errors[self._nodes :][: node.size].reshape(*node.shape, -1)
+        reach = self._reach[: node.size].reshape(*node.shape, -1)
+        inverse = np.linalg.inv(np.eye(node.shape[1]) + errors @ errors.mT)
+        rest = self._noise**2 * (1 - np.einsum("sii->si", inverse)) + self._floor[node]
+        own = (node >= 0) & self.scored[node]
+        falls: Floats = np.einsum("sij,sij->s", inverse, reach @ reach.mT) + (rest * own).sum(1)
+        return falls
+
+    def add(self, sites: Sequence[int]) -> None:
+        """Put a sensor at each of some sites."""
+        site, slot = np.nonzero(self._sites.used[list(sites)])
+        rows = np.array(sites, dtype=np.intp)[site] * self._sites.used.shape[1] + slot
+        for start in range(0, len(rows), _BLOCK):
+            block = rows[start : start + _BLOCK]
+            self._learn(block, self._sites.node.ravel()[block], self._noise.ravel()[block])
+
+    def _learn(self, rows: Indices, nodes: Indices, noise: Floats) -> None:
+        """Condition on some rows of H, and stop scoring the nodes that they read, if any."""
+        if not len(rows):
+            return
+        unit = np.eye(len(rows))
+        sensitivity = self._backward(self._outputs[self._nodes + rows], unit)
+        covariance = sensitivity - self._root.T @ (self._root @ sensitivity)
+        lower = linalg.cholesky(unit + sensitivity.T @ covariance, lower=True)
+        root = linalg.solve_triangular(lower, covariance.T, lower=True)
+        self._root = np.vstack([self._root, root])
+        moved = self._forward(self._outputs, root.T)
+
+        # Andrews's square-root form of the Kalman update, which needs no simulated noise.
+        step = linalg.solve_triangular(lower + unit, self._errors[self._nodes + rows], lower=True)
+        _subtract(self._errors, moved, step)
+
+        read = nodes >= 0
+        dropped = (lower.T * noise)[:, read] @ self._node_probes[nodes[read]]
+        self._node_probes[nodes[read]], self.scored[nodes[read]] = 0, False
+        explained = moved[: self._nodes].T @ self._node_probes
+        _subtract(self._reach, moved[self._nodes :], dropped + explained)
+
+    def _forward(self, outputs: Sparse, w: Floats) -> Floats:
+        """Return how some outputs, given by their slopes to the state, move with columns of w."""
+        linear, moved = self._linear, np.empty((outputs.shape[0], w.shape[1]))
+        for start in range(0, w.shape[1], _BLOCK):
+            block = slice(start, start + _BLOCK)
+            change = self._spread @ w[:, block]
+            moved[:, block] = outputs @ linear.factor.solve(linear.drive @ change)
+        return moved
+
+    def _backward(self, outputs: Sparse, weights: Floats) -> Floats:
+        """Apply the transpose of `_forward`."""
+        linear, slopes = self._linear, np.empty((self._spread.size, weights.shape[1]))
+        for start in range(0, weights.shape[1], _BLOCK):
+            block = slice(start, start + _BLOCK)
+            adjoint = linear.factor.solve_transposed(outputs.T @ weights[:, block])
+            slopes[:, block] = self._spread.after((linear.drive.T @ adjoint).T).T
+        return slopes
+
+
+def _probes(dominant: Floats, count: int, random: np.random.Generator) -> Floats:
+    """Return columns Z whose Z Z' is I on the span of `dominant`, and I on average elsewhere.
+
+    Without the exact part, sampling error in the few large modes would hide all the small ones.
+    """
+    size = len(dominant)
+    if size <= _EXACT:
+        return np.eye(size)
+    rest = np.zeros((size, count))
+    rest[np.arange(size), np.arange(size) % count] = random.choice([-1.0, 1.0], size)
+    return np.hstack([dominant, rest - dominant @ (dominant.T @ rest)])
+
+
+def _subtract(matrix: Floats, left: Floats, right: Floats) -> None:
+    """Take left @ right from a row-major matrix in place, with no temporary of its size."""
+    dgemm(-1.0, right.T, left.T, 1.0, matrix.T, overwrite_c=True)
