@@ -5,5 +5,6 @@ from feederbench.estimators.bayes import Bayes
 from feederbench.estimators.forecast import Forecast
 from feederbench.estimators.llse import LLSE
 from feederbench.estimators.nearest import Nearest
+from feederbench.estimators.wls import WLS
 
-__all__ = ["LLSE", "Bayes", "Estimate", "Estimator", "Forecast", "Nearest"]
+__all__ = ["LLSE", "WLS", "Bayes", "Estimate", "Estimator", "Forecast", "Nearest"]
