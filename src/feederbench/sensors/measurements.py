@@ -68,7 +68,8 @@ def read_measurements(
         elif label.quantity in ("p_kw", "q_kvar"):
             default = POWER_ACCURACY * _rating(network, bus, phase)
         else:
-            default, base = noise, network.buses.base[bus] * math.sqrt(len(phase))
+            default = noise
+            base = network.buses.base[bus] * (math.sqrt(3) if len(phase) == 2 else 1)
             label, misfit = _check_voltage(
                 table, label, column, base, _no_load(network, bus, phase)
             )
