@@ -1,1 +1,30 @@
-"""Benchmark studies of voltage estimation on distribution feeders with few sensors."""
+"""Benchmark studies of voltage estimation on distribution feeders with few sensors.
+
+Each name is imported when it is first used, so that importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import Any
+
+_HOMES = {
+    "Estimates": "estimates",
+    "FeederbenchError": "errors",
+    "TableOptions": "tables",
+    "VoltageEstimator": "estimation",
+    "load_feeder": "network",
+    "read_feeder": "network",
+    "run_study": "flows.api",
+}
+__all__ = [*_HOMES, "__version__"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -9,6 +9,7 @@ from feederbench import datasets
 from feederbench.errors import InputError
 from feederbench.loads.measured import MeasuredHouseholds
 from feederbench.loads.series import WEATHER, LoadSeries
+from feederbench.tables import TableOptions, read_series
 
 
 def citylearn() -> LoadSeries:
@@ -43,11 +44,9 @@ def sydney() -> LoadSeries:
 
 
 def read_households(
-    path: str | Path, *, start: str | None = None, options: None = None
+    path: str | Path, *, start: str | None = None, options: TableOptions | None = None
 ) -> MeasuredHouseholds:
     """Read a table of `time`, kW per home and, optionally, `<home>.kvar` and the weather."""
-    from feederbench.tables import read_series
-
     table = read_series(path, options)
     homes = _series(table.frame)
     if not homes.names:
