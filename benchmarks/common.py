@@ -1,21 +1,38 @@
 """What the estimator benchmarks share: a scenario, and a bare loop over it."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from feederbench.arrays import Floats, Mask
 from feederbench.estimators import Estimate, Estimator
 from feederbench.forecast import GaussianProcess, LoadForecast, draw_around, forecast_loads
-from feederbench.loads import MeasuredHouseholds, SyntheticHouseholds, build_loads, citylearn
+from feederbench.loads import (
+    LoadSeries,
+    MeasuredHouseholds,
+    SyntheticHouseholds,
+    build_loads,
+    citylearn,
+)
 from feederbench.metrics import VoltageScores, voltage_scores
 from feederbench.models import Prior, voltage_priors
 from feederbench.network import Channel, Network, Truth, load_feeder, simulate
+from feederbench.network.opendss_solve import ControlMode
+from feederbench.seeds import stream
 from feederbench.sensors import Siting, SpreadPlacement, channels_at, place, read, unmeasured
 from feederbench.sensors.readings import SensorKind
 
 feeder = cache(load_feeder)
+
+
+@lru_cache(maxsize=1)
+def _forecast(
+    network: Network, loads: str, steps: int, seed: int
+) -> tuple[LoadSeries, LoadForecast]:
+    homes = MeasuredHouseholds(citylearn()) if loads == "citylearn" else SyntheticHouseholds()
+    series = build_loads(network.devices, homes, steps=steps, seed=seed)
+    return series.actual, forecast_loads(GaussianProcess(), series.history, series.actual)
 
 
 @dataclass(frozen=True)
@@ -44,23 +61,32 @@ class Scenario:
         ratio: float | None = None,
         steps: int = 96,
         seed: int = 0,
+        controls: ControlMode = "active",
+        source_std: float = 0.0,
     ) -> "Scenario":
-        homes = MeasuredHouseholds(citylearn()) if loads == "citylearn" else SyntheticHouseholds()
-        series = build_loads(network.devices, homes, steps=steps, seed=seed)
-        forecast = forecast_loads(GaussianProcess(), series.history, series.actual)
-        kw, kvar = series.actual.kw, series.actual.kvar
+        series, forecast = _forecast(network, loads, steps, seed)
+        kw, kvar = series.kw, series.kvar
         if ratio is not None:
             kw, kvar, forecast = draw_around(forecast, ratio, seed)
-        truth = simulate(network, np.stack([kw, kvar], axis=1))
-        return cls(network, forecast, voltage_priors(network, forecast), truth, seed)
+        source = [c.value if c.kind == "source" else np.nan for c in network.controls]
+        settings = source + source_std * stream(seed, "source").standard_normal((steps, 1))
+        power = np.stack([kw, kvar], axis=1)
+        truth = simulate(network, power, controls=controls, settings=settings)
+        priors = voltage_priors(network, forecast, controls=controls, source_std=source_std)
+        return cls(network, forecast, priors, truth, seed)
 
     def sensors(
-        self, count: int, *, kind: SensorKind = "magnitude", primary_only: bool = False
+        self,
+        count: int,
+        *,
+        kind: SensorKind = "magnitude",
+        noise: float = 1e-4,
+        primary_only: bool = False,
     ) -> Sensors:
-        """Spread `count` sensors over the feeder, and read them with a noise of 1e-4."""
+        """Spread `count` sensors over the feeder, and read them."""
         network = self.network
         buses = place(SpreadPlacement(), Siting.of(network, primary_only=primary_only), count)
-        channels = channels_at(network, buses, kind=kind)
+        channels = channels_at(network, buses, kind=kind, noise=noise)
         readings = read(network, channels, self.truth, seed=self.seed)
         return Sensors(channels, readings, unmeasured(network, buses, primary_only=primary_only))
 

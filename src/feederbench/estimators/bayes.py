@@ -41,6 +41,17 @@ class _Step:
     readings: Floats | None = None
     predicted: Floats | None = None  # (M,) each reading as the other ones imply it
 
+    def linear_angle(self, innovation: Floats) -> Floats:
+        """Return the (N,) angles of the linear update, in degrees."""
+        linear = self.gain.linear
+        state = self.state + linear.response(self.gain.change(innovation))
+        return np.angle(linear.equations.nodes @ state, deg=True)
+
+    def linear_loads(self, innovation: Floats) -> Floats:
+        """Return the (2, D) loads of the linear update."""
+        mean = self.prior.loads.mean
+        return mean + self.gain.change(innovation)[: mean.size].reshape(mean.shape)
+
 
 class Bayes(Estimator):
     """The posterior voltages, given a load forecast and any mix of readings.
@@ -64,7 +75,7 @@ class Bayes(Estimator):
         controls: bool = True,
         correlation: bool = True,
         bad_data: bool = True,
-        share: float = 0.15,
+        share: float = 0.2,
     ) -> None:
         self._with_noise, self._jacobian, self._controls = noise, jacobian, controls
         self._correlation, self._share = correlation, share
@@ -157,7 +168,8 @@ class Bayes(Estimator):
             )
         matrix = step.gain.matrix
         if matrix is not None and len(readings):
-            product = matrix.dot(readings - step.centre)
+            innovation = readings - step.centre
+            product = matrix.dot(innovation)
             voltage, tests = product[: len(step.voltage)], product[len(step.voltage) :]
             # A missing reading makes every test NaN, which fails here too.
             if abs(tests[idamax(tests)]) < THRESHOLD and not np.count_nonzero(
@@ -167,8 +179,8 @@ class Bayes(Estimator):
                 return Estimate(
                     voltage,
                     step.gain.std,
-                    angle=lambda: self._thorough(step, readings).angle,
-                    loads=lambda: self._thorough(step, readings).loads,
+                    angle=lambda: step.linear_angle(innovation),
+                    loads=lambda: step.linear_loads(innovation),
                 )
         return self._thorough(step, readings)
 

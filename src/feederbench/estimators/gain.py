@@ -17,6 +17,7 @@ _SAMPLES = 4
 # Linearisation error is smooth along a feeder, so the inputs absorb nearly all of it. This share
 # of it is left over, and counts as noise.
 _UNABSORBED = 0.05
+_HELD_BY_RELAY = 0.2  # the share of a tap's prior spread that is left once its relay is read
 _HARMLESS = 0.3  # linearisation error, relative to the posterior's, that needs no AC iteration
 _SOLVER_ERROR = 1e-7  # p.u.
 _TINY_CONTROL, _TINY_SWING = 1e-7, 1e-4
@@ -50,9 +51,7 @@ class Gain:
         )
 
         changes = spread @ stream(0, "linearisation").standard_normal((spread.size, _SAMPLES))
-        changes[loads:] *= np.where(np.isfinite(prior.relay_std), 0.2, 1)[
-            :, None
-        ]  # the relay holds it
+        changes[loads:][np.isfinite(prior.relay_std)] *= _HELD_BY_RELAY
         moved, node_error, reading_error = linear.error(changes)
         # The floor keeps S positive definite in floating point when sensors depend on each other.
         noise = np.maximum(noise, 1e-6 * moved + 1e-10)
@@ -80,16 +79,27 @@ class Gain:
         """Roughly the memory that it holds."""
         return self.posterior.nbytes + self.linear.factor.nbytes
 
+    def change(self, innovation: Floats) -> Floats:
+        """Return the (U,) change of the inputs that the channels' innovations imply."""
+        posterior, count = self.posterior, len(innovation)
+        shift = np.zeros(posterior.size)
+        shift[:count] = posterior.weight[:count] * innovation
+        return posterior.spread @ posterior.information(shift)[posterior.readings :]
+
     def fits(self, prior: Prior, noise: Floats, tolerance: float) -> bool:
         """Say whether another step's spread and noise are close enough to share this gain."""
         mine = self._prior
         return (
             similar(mine.loads.std, prior.loads.std, tolerance)
             and np.array_equal(mine.control_std, prior.control_std)
-            and np.allclose(self._noise, noise[: len(self._noise)], rtol=tolerance, atol=0)
+            and _close(self._noise, noise[: len(self._noise)], tolerance)
             and _same(mine.loads.loadings, prior.loads.loadings)
             and _same(mine.loads.pq_correlation, prior.loads.pq_correlation)
         )
+
+
+def _close(first: Floats, second: Floats, tolerance: float) -> bool:
+    return _same(first, second) or np.allclose(first, second, rtol=tolerance, atol=0)
 
 
 def _same(first: Floats, second: Floats) -> bool:

@@ -9,7 +9,7 @@ Keeping those currents as unknowns makes a tap enter as an ideal ratio. Folded i
 huge admittance instead, one tap step would ruin any Jacobian that was factorised before it.
 """
 
-from weakref import WeakValueDictionary
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -19,8 +19,6 @@ from feederbench.network import GROUND, Network
 from feederbench.network.admittance import difference, stamp
 
 _LEAK = 1e-7  # kVA at 1 p.u., which pins the common voltage of a section with no earth
-
-_built: "WeakValueDictionary[int, Equations]" = WeakValueDictionary()
 
 
 class Equations:
@@ -63,13 +61,11 @@ class Equations:
         to_own_base = sparse.diags_array(network.buses.base[nodes.bus] / nodes.base)
         self.nodes = to_own_base @ difference(nodes.plus, nodes.minus, self.size)  # x to p.u.
 
-    @classmethod
-    def of(cls, network: Network) -> "Equations":
-        """Return a feeder's equations, which are built once for as long as anyone holds them."""
-        equations = _built.get(id(network))
-        if equations is None:
-            equations = _built[id(network)] = cls(network)
-        return equations
+    @staticmethod
+    @lru_cache(maxsize=4)
+    def of(network: Network) -> "Equations":
+        """Return a feeder's equations. Those of the last few feeders are kept."""
+        return Equations(network)
 
     def _assemble(self, fixed: Sparse, explicit: list[int]) -> None:
         """Split M and i into a fixed part, and entries that scale with a power of one control."""
@@ -192,10 +188,13 @@ def _infeeds(network: Network) -> dict[int, list[int]]:
     """Return, for each bus of the substation, the branches that bring it the infeed."""
     infeeds: dict[int, list[int]] = {bus: [] for bus in network.substation}
     sources = {source.branch for source in network.sources}
-    bus_of = [*network.conductors.bus.tolist(), -1]
+    bus_of = network.conductors.bus.tolist()
     for k, branch in enumerate(network.branches):
-        buses = {bus_of[end] for end in branch.conductors.flat} - {-1}
-        bus = max(buses)  # buses are in depth-first order, so this is the far end
-        if bus in infeeds and (network.buses.parent[bus] in buses or k in sources):
+        ends = branch.conductors.ravel().tolist()
+        # Buses are in depth-first order, so the last conductor is at the far end.
+        if max(ends) == GROUND or (bus := bus_of[max(ends)]) not in infeeds:
+            continue
+        buses = {bus_of[end] for end in ends if end != GROUND}
+        if network.buses.parent[bus] in buses or k in sources:
             infeeds[bus].append(k)
     return infeeds

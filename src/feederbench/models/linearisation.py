@@ -29,7 +29,8 @@ class Linearisation:
         self.jacobian = equations.jacobian(x, prior.loads.mean, prior.controls)
         self.drive = -equations.input_jacobian(x, prior.controls)
         self.by_state, self.by_input = observation.jacobians(x, prior.loads.mean)
-        self.factor = Factor(self.jacobian)
+        self.factor = Factor(self.jacobian, nodal=True)
+        self.at_rest = observation(x, prior.loads.mean)  # (M,)
         self.phasors = equations.nodes @ x  # (N,) p.u.
         direction = sparse.diags_array(self.phasors.conj() / np.abs(self.phasors))
         self.by_node = real_part(direction @ equations.nodes)
@@ -59,11 +60,12 @@ class Linearisation:
     def variance(self, spread: Spread) -> Floats:
         """Return the (N,) prior variance of the voltage magnitudes. For small feeders only."""
         squared, crossed = self._squares
-        own = sparse.csr_array(spread.own @ spread.own.T)
-        devices = crossed.shape[1]
-        shared = self._dense[0] @ spread.shared
-        variance: Floats = squared @ own.diagonal() + 2 * crossed @ own.diagonal(devices)[:devices]
-        return variance + (shared**2).sum(axis=1)
+        own, devices = spread.diagonal**2, len(spread.coupling)
+        own[devices : 2 * devices] += spread.coupling**2
+        variance: Floats = squared @ own + np.square(self._dense[0] @ spread.shared).sum(axis=1)
+        if spread.coupling.any():
+            variance += crossed @ (2 * spread.diagonal[:devices] * spread.coupling)
+        return variance
 
     @cached_property
     def _squares(self) -> tuple[Floats, Floats]:
@@ -105,20 +107,18 @@ class Linearisation:
         the (N,) nodes and at the (M,) readings.
         """
         equations, observe, mean = self.equations, self.observation, self.prior.loads.mean
-        at_rest, trials = observe(self.state, mean), []
-        for change in changes.T:
-            loads = mean + change[: mean.size].reshape(mean.shape)
-            moved = self.response(change)
-            x = self.step(self.state + moved, loads, self.prior.controls + change[mean.size :])
-            nodes = np.abs(self.phasors) + self.by_node @ moved.view(float)
-            readings = self.by_state @ moved.view(float) + self.by_input @ change
-            node_error = np.abs(equations.nodes @ x) - nodes
-            reading_error = observe.residual(observe(x, loads), at_rest + readings)
-            trials.append((readings, node_error, reading_error))
-        first, second, third = (
-            np.sqrt(np.mean(np.square(t), 0)) for t in zip(*trials, strict=True)
-        )
-        return first, second, third
+        loads = mean + changes[: mean.size].T.reshape(-1, *mean.shape)
+        controls = self.prior.controls + changes[mean.size :].T
+        moved = self.factor.solve(self.drive @ changes)
+        states = self.state + np.ascontiguousarray(moved.T).view(complex)
+        mismatch = np.array(list(map(equations.mismatch, states, loads, controls)))
+        states -= np.ascontiguousarray(self.factor.solve(mismatch.view(float).T).T).view(complex)
+
+        shift = (self.by_state @ moved + self.by_input @ changes).T
+        nodes = np.abs(self.phasors) + (self.by_node @ moved).T
+        node_error = np.abs(equations.nodes @ states.T).T - nodes
+        readings = np.array(list(map(observe, states, loads)))
+        return _rms(shift), _rms(node_error), _rms(observe.residual(readings, self.at_rest + shift))
 
     def extrapolate(self, loads: Floats) -> tuple[Phasors, Floats, Floats]:
         """Return the state, (N,) magnitudes and (M,) readings at other loads.
@@ -129,7 +129,7 @@ class Linearisation:
         change = np.concatenate([(loads - mean).ravel(), 0 * self.prior.controls])
         moved = self.response(change)
         nodes = _in_squares(np.abs(self.phasors), self.by_node @ moved.view(float))
-        at_rest = observe(self.state, mean)
+        at_rest = self.at_rest
         shift = self.by_state @ moved.view(float) + self.by_input @ change
         readings = np.where(observe.is_magnitude, _in_squares(at_rest, shift), at_rest + shift)
         return self.state + moved, nodes, readings
@@ -146,6 +146,11 @@ def lindistflow_point(equations: Equations, prior: Prior) -> Prior:
     matrix, current = equations.linear(prior.controls)
     voltage = equations.volts(Factor(matrix).solve(current))
     return replace(prior, loads=replace(prior.loads, mean=0 * prior.loads.mean), voltage=voltage)
+
+
+def _rms(trials: Floats) -> Floats:
+    rms: Floats = np.sqrt(np.mean(trials**2, axis=0))
+    return rms
 
 
 def _in_squares(magnitude: Floats, change: Floats) -> Floats:

@@ -19,7 +19,7 @@ from scipy import linalg, sparse
 
 from feederbench.arrays import Floats
 from feederbench.models.linearisation import Linearisation
-from feederbench.models.powerflow import Factor
+from feederbench.models.powerflow import Factor, row_scale
 from feederbench.models.spread import Spread
 from feederbench.seeds import stream
 
@@ -118,7 +118,7 @@ class SparseForm(Posterior):
     def __init__(self, linear: Linearisation, spread: Spread, noise: Floats) -> None:
         super().__init__(linear, spread, noise)
         weight = sparse.diags_array(self.weight)
-        rows = sparse.diags_array(1 / abs(linear.jacobian).max(axis=1).toarray().ravel())
+        rows = sparse.diags_array(row_scale(linear.jacobian))
         jacobian, drive = rows @ linear.jacobian, rows @ linear.drive
         by_state, by_input = weight @ linear.by_state, weight @ linear.by_input
         direct, pushed = by_input @ spread.own, drive @ spread.own

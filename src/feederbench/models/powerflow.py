@@ -15,14 +15,20 @@ _ROUND_OFF = 1e-6  # p.u.; near-zero impedances can stall the iteration below th
 
 
 class Factor:
-    """The sparse LU factors of a matrix whose rows differ in size by many decades."""
+    """The sparse LU factors of a matrix whose rows differ in size by many decades.
 
-    def __init__(self, matrix: Sparse) -> None:
-        self._scale = 1 / abs(matrix).max(axis=1).toarray().ravel()
+    A `nodal` matrix, such as a power-flow Jacobian, is symmetric in pattern and strong near its
+    diagonal, which allows an ordering with half the fill.
+    """
+
+    def __init__(self, matrix: Sparse, *, nodal: bool = False) -> None:
+        scaled = sparse.csc_array(matrix, copy=True)
+        self._scale = row_scale(scaled)
+        scaled.data *= self._scale[scaled.indices]
+        order = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.1} if nodal else {}
         try:
             # A feeder's supernodes are tiny, and SuperLU is quicker when it does not pad them.
-            scaled = sparse.csc_array(sparse.diags_array(self._scale) @ matrix)
-            self._lu = splu(scaled, relax=1, panel_size=4)
+            self._lu = splu(scaled, relax=1, panel_size=4, **order)
         except RuntimeError:
             raise ConvergenceError("The network equations are singular at this load.") from None
         self.nbytes = 12 * self._lu.nnz
@@ -34,6 +40,13 @@ class Factor:
     def solve_transposed(self, right: Any) -> Any:
         """Return `inverse.T @ right` for a vector or for columns."""
         return (self._scale * self._lu.solve(right, "T").T).T
+
+
+def row_scale(matrix: Sparse) -> Floats:
+    """Return the factors that bring the largest entry of each row of a CSC matrix to one."""
+    largest = np.full(matrix.shape[0], np.finfo(float).tiny)
+    np.maximum.at(largest, matrix.indices, np.abs(matrix.data))
+    return 1 / largest
 
 
 class PowerFlow:
@@ -48,13 +61,14 @@ class PowerFlow:
         equations = self._equations
         if start is None:
             matrix, current = equations.linear(controls)
-            start, self._factor = Factor(matrix).solve(current), None
+            start, self._factor = Factor(matrix, nodal=True).solve(current), None
         x, last = start, np.inf
         for _ in range(40):
-            self._factor = self._factor or Factor(equations.jacobian(x, loads, controls))
-            step = self._factor.solve(equations.mismatch(x, loads, controls).view(float)).view(
-                complex
-            )
+            if self._factor is None:
+                # For one vector, SuperLU's transposed solve takes half the time of its plain one.
+                self._factor = Factor(equations.jacobian(x, loads, controls).T, nodal=True)
+            mismatch = equations.mismatch(x, loads, controls)
+            step = self._factor.solve_transposed(mismatch.view(float)).view(complex)
             x = x - step
             size = np.abs(equations.nodes @ step).max()
             rate = size / last
