@@ -121,12 +121,14 @@ class GaussianProcess(CalibratedForecaster):
         """Return the mean, its variance over unknown weather, and the GP's own uncertainty."""
         scenarios = self._inputs(times, weather)
         first, second, uncertainty = np.zeros((3, len(times), len(self._scale)))
-        for x in scenarios:
-            basis = self._basis(x)
+        every = np.concatenate(scenarios)  # at once, as each call of the kernel has an overhead
+        bases = np.split(self._basis(every), len(scenarios))
+        priors = np.split(self._kernel.variance(every), len(scenarios))
+        for basis, prior in zip(bases, priors, strict=True):
             mean = self._posterior.mean(basis)
             first += mean / len(scenarios)
             second += mean**2 / len(scenarios)
-            uncertainty += self._posterior.uncertainty(basis, self._kernel.variance(x))
+            uncertainty += self._posterior.uncertainty(basis, prior)
         return first, np.maximum(second - first**2, 0), uncertainty / len(scenarios)
 
     def _learn_lags(self, errors: Floats) -> Floats:

@@ -14,8 +14,11 @@ from feederbench.loads import LoadSeries
 from feederbench.network.model import Devices
 
 SPOT_RATIO = 0.5  # the std of a device without history, over its size
+PLANT_RATIO = 0.75  # the same for PV, a generator or a battery, which are often off
 SPOT_LOADING = 0.6  # on the factor that such devices of one kind share
 SPOT_PQ_CORRELATION = 0.7
+KVAR_DOUBT = 0.1  # kvar per kW, of a load whose kvar only follows the model's power factor
+_SHARED_DOUBT = 0.5  # its loading on a factor of all such loads
 
 
 def fit_forecaster(
@@ -65,9 +68,18 @@ class _FeederForecaster(Forecaster):
         columns = [index[name] for name in names]
         kw, kvar = history.kw[:, columns], history.kvar[:, columns]
         p, q = self.spot[:, self.known]
-        bare = ~np.isfinite(kvar).any(axis=0)
-        kvar[:, bare] = kw[:, bare] * (q / np.where(p == 0, np.inf, p))[bare]
+        ratio = q / np.where(p == 0, np.inf, p)
+        assumed = ~np.any(np.abs(kvar - kw * ratio) > 1e-9 * np.abs(kvar), axis=0)
+        kvar[:, assumed] = kw[:, assumed] * ratio[assumed]
         self.inner.fit(replace(history, names=names, kw=kw, kvar=kvar, imputation_std=None))
+
+        # The doubt is kept in proportion to the kW's std, so that correlations hold at all hours.
+        day = self.inner.predict(pd.date_range(history.times[-1], periods=25, freq="h")[1:])
+        size, error = (np.linalg.norm(part[:, 0], axis=0) for part in (day.mean, day.std))
+        doubted = assumed & (self.kinds[self.known] == "load")
+        self.doubt = doubted * KVAR_DOUBT * np.hypot(size / np.maximum(error, 1e-9), 1)
+        typical = np.hypot(ratio, self.doubt)
+        self.kept = np.where(doubted, np.abs(ratio) / np.where(doubted, typical, 1), 1)
 
     def predict(self, times: pd.DatetimeIndex, weather: pd.DataFrame | None = None) -> LoadForecast:
         known, count = self.known, len(self.known)
@@ -76,12 +88,13 @@ class _FeederForecaster(Forecaster):
         size[0] = np.where(self.kinds == "storage", self.devices.rating, size[0])
         size[1] = np.maximum(size[1], 0.1 * size[0])  # no power factor is certain
         mean = np.tile(self.spot, (len(times), 1, 1))
-        std = np.tile(SPOT_RATIO * size, (len(times), 1, 1))
+        ratio = np.where(self.kinds == "load", SPOT_RATIO, PLANT_RATIO)
+        std = np.tile(ratio * size, (len(times), 1, 1))
         sign = np.where(self.spot < 0, -1.0, 1.0)
         correlation = SPOT_PQ_CORRELATION * np.prod(np.sign(self.spot), axis=0)
         factors = []
         if known.any():
-            learnt = self.inner.predict(times, weather)
+            learnt = _doubt_kvar(self.inner.predict(times, weather), self.doubt, self.kept)
             mean[:, :, known], std[:, :, known] = learnt.mean, learnt.std
             correlation[known] = 0 if learnt.pq_correlation is None else learnt.pq_correlation
             if learnt.loadings is not None:
@@ -97,6 +110,22 @@ class _FeederForecaster(Forecaster):
             factors.append((SPOT_LOADING * sign * unknown)[:, :, None])
         loadings = np.concatenate(factors, axis=2) if factors else None
         return LoadForecast(times, mean, std, loadings, correlation)
+
+
+def _doubt_kvar(forecast: LoadForecast, doubt: Floats, kept: Floats) -> LoadForecast:
+    """Add `doubt` (D,) times the kW's std to the kvar's, whose old error is then `kept` of it."""
+    if not doubt.any():
+        return forecast
+    std, before = forecast.std.copy(), forecast[0]
+    std[:, 1] = np.hypot(std[:, 1], doubt * std[:, 0])
+    loadings = np.pad(before.loadings, [(0, 0), (0, 0), (0, 1)])
+    loadings[1] *= kept[:, None]
+    loadings[1, :, -1] = _SHARED_DOUBT * np.sqrt(1 - kept**2)
+    old, new = (
+        np.maximum(1 - np.sum(each[1] ** 2, 1), 1e-12) for each in (before.loadings, loadings)
+    )
+    correlation = before.pq_correlation * kept * np.sqrt(old / new)
+    return LoadForecast(forecast.times, forecast.mean, std, loadings, correlation)
 
 
 def _shape(mean: Floats, std: Floats, spot: Floats) -> tuple[Floats, Floats]:
