@@ -1,6 +1,8 @@
 """Accuracy, calibration and speed of the load forecast.
 
 python benchmarks/forecast.py [accuracy] [calibration] [speed] [scale]
+
+By default it runs accuracy and speed, which have targets.
 """
 
 import sys
@@ -39,6 +41,7 @@ def periods(series: LoadSeries, every: int) -> list[tuple[LoadSeries, LoadSeries
 
 def accuracy() -> None:
     """Compare the GP with the hour-of-day average over many later weeks of measured demand."""
+    print("Targets, summed and Sydney: the CRPS ratio is under 1, and the GP holds 90 to 98%")
     homes = citylearn()
     total = homes.kw.sum(axis=1, keepdims=True)
     summed = LoadSeries(homes.times, ("sum",), total, np.full_like(total, np.nan), homes.weather)
@@ -137,21 +140,21 @@ def speed(sample: int = 8) -> None:
     devices = load_feeder("ieee8500").devices
     loads = build_loads(devices, MeasuredHouseholds(citylearn()), steps=24 * SCORED_DAYS)
     history, actual = loads.history, loads.actual
-    start = time.perf_counter()
+    start = time.process_time()
     forecast = forecast_loads(GaussianProcess(), history, actual)
-    shared = time.perf_counter() - start
+    shared = time.process_time() - start
     chosen = np.random.default_rng(0).choice(len(devices.names), sample, replace=False)
-    start = time.perf_counter()
+    start = time.process_time()
     mean, std = np.stack([exact_forecast(history, actual, device) for device in chosen], axis=2)
-    loop = (time.perf_counter() - start) / sample * 2 * len(devices.names)
+    loop = (time.process_time() - start) / sample * 2 * len(devices.names)
     ours = forecast_scores(
         actual.kw[:, chosen], forecast.mean[:, 0, chosen], forecast.std[:, 0, chosen]
     )
     exact = forecast_scores(actual.kw[:, chosen], mean, std)
     print(
-        f"{len(devices.names)} loads by {len(history)} hours, kW and kvar: {shared:.1f} s. Exact "
-        f"GPs, from {sample} of them: {loop:.0f} s, {loop / shared:.0f} times as long. "
-        f"CRPS over theirs: {ours.crps / exact.crps:.3f}"
+        f"{len(devices.names)} loads by {len(history)} hours, P and Q: {shared:.1f} CPU s. Exact "
+        f"GPs, from {sample} of them: {loop:.0f} s, {loop / shared:.0f} times as long "
+        f"(target: 100). CRPS over theirs: {ours.crps / exact.crps:.3f} (target: at most 1.03)"
     )
 
 
@@ -173,5 +176,5 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (accuracy, calibration, speed, scale)}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
-    for name in sys.argv[1:] or parts:
+    for name in sys.argv[1:] or ("accuracy", "speed"):
         parts[name]()

@@ -4,7 +4,14 @@ Each name is imported when it is first used, so that importing the package costs
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # for editors and type checkers
+    from feederbench.errors import FeederbenchError as FeederbenchError
+    from feederbench.estimates import Estimates as Estimates
+    from feederbench.estimation import VoltageEstimator as VoltageEstimator
+    from feederbench.network import load_feeder as load_feeder
+    from feederbench.tables import TableOptions as TableOptions
 
 _HOMES = {
     "Estimates": "estimates",
@@ -12,7 +19,6 @@ _HOMES = {
     "TableOptions": "tables",
     "VoltageEstimator": "estimation",
     "load_feeder": "network",
-    "read_feeder": "network",
     "run_study": "flows.api",
 }
 __all__ = [*_HOMES, "__version__"]

@@ -12,6 +12,7 @@ from feederbench.arrays import Floats, Indices
 from feederbench.errors import ConvergenceError, InputError
 from feederbench.estimates import Estimates, join, tabulate
 from feederbench.estimators import Bayes, Estimate, Estimator
+from feederbench.estimators.calibration import Calibration
 from feederbench.forecast import Forecaster, LoadPrior, fit_forecaster
 from feederbench.forecast.rolling import RollingForecast
 from feederbench.loads.history import read_history
@@ -32,6 +33,7 @@ _MANY_FLAGS = 0.05  # of the readings
 
 _SPOT = "step(s) have no power flow at the forecast loads, so the model's own loads stood in."
 _EMPTY = "step(s) have no power flow, and were left empty. Check that the history is in kW."
+_CALIBRATED = "step(s) are not after the calibration period, so it tells of their future."
 _LINEAR = "step(s) did not converge, and have the less exact linear estimate."
 
 
@@ -80,6 +82,7 @@ class VoltageEstimator:
         self._channels: dict[Label, Channel] = {}
         self._is_set_up = False
         self._calibration: tuple[list[Prior], Floats] | None = None
+        self._calibrated_until: pd.Timestamp | None = None
         self._said = dict.fromkeys((*network.notices, *notices))
         self._counts: Counter[str] = Counter()
         self._flags: Counter[str] = Counter()
@@ -110,8 +113,8 @@ class VoltageEstimator:
         The first `calibration_steps` times are estimated as they are, and calibrate the rest.
         """
         if readings is None:
-            step = self._interval or self._loads.step
-            ahead = future(steps, start or self._loads.end, step, self._tables.zone)
+            step, end = self._interval or self._loads.step, self._loads.end
+            ahead = future(steps, start or end, step, self._tables.zone if end is None else end.tz)
             return self._stretches(ahead, self._known)
         given = self._read(readings)
         if not 0 <= calibration_steps < len(given.times):
@@ -170,29 +173,26 @@ class VoltageEstimator:
         return wide
 
     def _calibrate(self, readings: Measurements) -> None:
-        readings = select(
-            readings, slice(None, None, -(-len(readings.times) // _CALIBRATION_STEPS))
-        )
-        self._calibration = None
+        last, every = readings.times[-1], -(-len(readings.times) // _CALIBRATION_STEPS)
+        readings, self._calibration = select(readings, slice(None, None, every)), None
         values = self._spread(readings.values, self._listen(readings))
-        steps = zip(readings.times, self._loads.priors(readings.times), values, strict=True)
-        solved = [(self._prior(time, loads, self._known, row), row) for time, loads, row in steps]
-        priors = [prior for prior, _ in solved if prior is not None]
-        self._calibration = priors, values[[prior is not None for prior, _ in solved]]
+        priors, solved = [], []
+        for step, loads in enumerate(self._loads.priors(readings.times, count=False)):
+            with suppress(ConvergenceError):
+                priors.append(self._model.at(readings.times[step], loads, self._known))
+                solved.append(step)
+        self._calibration, self._calibrated_until = (priors, values[solved]), last
         self._estimator.calibrate(*self._calibration)
         if isinstance(self._estimator, Bayes):
-            found = self._estimator.calibration
-            for label, offset in zip(self._channels, found.offsets, strict=True):
-                unit = "degrees" if label.quantity == "angle_deg" else "p.u."
-                if offset:
-                    self._said[
-                        f"Calibration: {' '.join(label)} reads {offset:+.2g} {unit} off."
-                    ] = None
-            for name, tap in found.taps.items():
-                self._said[f"Calibration: the tap of {name} was taken as {tap:.4f} p.u."] = None
+            found = _findings(self._estimator.calibration, list(self._channels))
+            self._said[f"Calibration on {len(priors):,} time(s) found {found}."] = None
 
     def _stretches(self, readings: Measurements, known: Known) -> Iterator[Estimates]:
         length = np.clip(_STRETCH_ROWS // len(self.network.nodes.bus), 1, _STRETCH_STEPS)
+        if self._calibrated_until is not None:
+            wall = readings.times.tz_localize(None)
+            seen = np.sum(wall <= self._calibrated_until.tz_localize(None))
+            self._counts += Counter({_CALIBRATED: int(seen)})
         for first in range(0, len(readings.times), length):
             part = select(readings, slice(first, first + length))
             columns = self._listen(part)
@@ -239,3 +239,12 @@ class VoltageEstimator:
                 )
         self._counts[_EMPTY] += 1
         return Estimate(np.full(len(self.network.nodes.bus), np.nan))
+
+
+def _findings(found: Calibration, labels: list[Label]) -> str:
+    """Put a calibration in words."""
+    parts = [f"{name} at a tap of {tap:.4f} p.u." for name, tap in found.taps.items()]
+    for label, offset in zip(labels, found.offsets, strict=True):
+        unit = "degrees" if label.quantity == "angle_deg" else "p.u."
+        parts += [f"{' '.join(label)} off by {offset:+.2g} {unit}"] * bool(offset)
+    return "; ".join(parts).removesuffix(".") or "nothing steadily off"

@@ -46,7 +46,7 @@ def _factors(z: Floats, std: Floats, cover: Floats, day: Indices, rank: int) -> 
     """Return (D, R) loadings of (T, D) errors: a factor for the total, then patterns that recur."""
     live = z.any(axis=0)
     if live.sum() < 2:
-        return np.zeros((len(live), 0))
+        return np.zeros((len(std), 0))
     z, weights = z[:, live], std[live] / std[live].sum()
     # Zeros in the gaps dilute each correlation by the root of the two series' coverage.
     undilute = np.maximum(cover[live], 0.25) ** -0.5
@@ -77,7 +77,7 @@ def _factors(z: Floats, std: Floats, cover: Floats, day: Indices, rank: int) -> 
         common *= np.sqrt(max(excess - between(patterns), 0) / between(common))
     found = np.hstack([common, patterns])
     found /= np.sqrt(np.maximum(np.sum(found**2, axis=1, keepdims=True) / MAX_SHARED, 1))
-    loadings = np.zeros((len(live), found.shape[1]))
+    loadings = np.zeros((len(std), found.shape[1]))
     loadings[live] = found
     return loadings
 

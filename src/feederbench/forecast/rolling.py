@@ -37,15 +37,16 @@ class RollingForecast:
             self._ends = history.times[read] + self.step
             self._read, self.end = read, self._ends[-1]
 
-    def priors(self, times: pd.DatetimeIndex) -> Iterator[LoadPrior]:
-        """Yield the prior for each of some rising times."""
+    def priors(self, times: pd.DatetimeIndex, *, count: bool = True) -> Iterator[LoadPrior]:
+        """Yield the prior for each of some rising times, which `count` in the notices."""
         weather, past = None, np.zeros(len(times), dtype=int)
         if self._history is not None and self.end is not None:
             weather, times = self._history.weather, self._on_clock(times, self._history.times)
             past = self._ends.searchsorted(times, side="right")
-            self._early += int(np.sum(past == 0))
-            self._overlapped += int(np.sum((past > 0) & (past < len(self._ends))))
-            self._stale += int(np.sum(times > self.end + _STALE))
+            if count:
+                self._early += int(np.sum(past == 0))
+                self._overlapped += int(np.sum((past > 0) & (past < len(self._ends))))
+                self._stale += int(np.sum(times > self.end + _STALE))
         first = 0
         while first < len(times):
             if self._is_due(past[first]):

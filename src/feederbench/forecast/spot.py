@@ -60,7 +60,7 @@ class _FeederForecaster(Forecaster):
         index = {name: column for column, name in enumerate(history.names)}
         if strangers := sorted(index.keys() - set(self.devices.names)):
             raise InputError(f"The history has '{strangers[0]}', which the feeder does not.")
-        read = np.isfinite(history.kw).any(axis=0)
+        read = np.isfinite(history.kw).sum(axis=0) > 0
         self.known = np.array([n in index and read[index[n]] for n in self.devices.names], bool)
         if not self.known.any():
             return
