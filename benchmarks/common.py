@@ -104,3 +104,13 @@ class Scenario:
             np.array([getattr(e, key) for e in estimates]) for key in ("voltage", "std")
         )
         return voltage_scores(truth, voltage, std, mask=scored)
+
+
+def verdict(
+    value: float, *, least: float | None = None, most: float | None = None, form: str = ".2f"
+) -> str:
+    """Return a figure beside its target, and say if it misses."""
+    bounds = {"at least": least, "at most": most}
+    target = ", ".join(f"{k} {bound:{form}}" for k, bound in bounds.items() if bound is not None)
+    met = (least is None or value >= least) and (most is None or value <= most)
+    return f"{value:{form}}" + (f" ({'' if met else 'MISSED: '}{target})" if target else "")

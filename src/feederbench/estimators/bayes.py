@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg.blas import idamax
+from scipy.linalg.blas import isamax
 
 from feederbench.arrays import Floats, Mask, Phasors
 from feederbench.errors import InputError
@@ -169,12 +169,14 @@ class Bayes(Estimator):
         matrix = step.gain.matrix
         if matrix is not None and len(readings):
             innovation = readings - step.centre
-            product = matrix.dot(innovation)
-            voltage, tests = product[: len(step.voltage)], product[len(step.voltage) :]
+            with np.errstate(all="ignore"):  # an absurd reading overflows, and so fails its test
+                product = matrix.dot(innovation.astype(np.float32))
+            change, tests = product[: len(step.voltage)], product[len(step.voltage) :]
             # A missing reading makes every test NaN, which fails here too.
-            if abs(tests[idamax(tests)]) < THRESHOLD and not np.count_nonzero(
+            if abs(tests.item(isamax(tests))) < THRESHOLD and not np.count_nonzero(
                 readings == self._health.previous
             ):
+                voltage = change.astype(float)
                 voltage += step.voltage
                 return Estimate(
                     voltage,

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from feederbench.arrays import Floats
 from feederbench.estimators.screening import EVENT_PRICE, LOAD_PRICE, READING_PRICE
@@ -17,7 +18,6 @@ _SAMPLES = 4
 # Linearisation error is smooth along a feeder, so the inputs absorb nearly all of it. This share
 # of it is left over, and counts as noise.
 _UNABSORBED = 0.05
-_HELD_BY_RELAY = 0.2  # the share of a tap's prior spread that is left once its relay is read
 _HARMLESS = 0.3  # linearisation error, relative to the posterior's, that needs no AC iteration
 _SOLVER_ERROR = 1e-7  # p.u.
 _TINY_CONTROL, _TINY_SWING = 1e-7, 1e-4
@@ -36,7 +36,7 @@ class Gain:
         correlated: bool,
         model_error: bool,
     ) -> None:
-        self.linear, self._prior, self._noise = linear, prior, noise[:channels]
+        self.linear, self._prior, self._noise = linear, prior, noise
         # Controls that should not move, and a swing of all loads together, get a spread too small
         # to matter. It gives the bad-data test an input to blame if they move after all.
         spread = Spread.of(
@@ -51,7 +51,8 @@ class Gain:
         )
 
         changes = spread @ stream(0, "linearisation").standard_normal((spread.size, _SAMPLES))
-        changes[loads:][np.isfinite(prior.relay_std)] *= _HELD_BY_RELAY
+        # A relay holds its tap closer than the tap's own spread says.
+        changes[loads:] /= np.hypot(1, prior.control_std / prior.relay_std)[:, None]
         moved, node_error, reading_error = linear.error(changes)
         # The floor keeps S positive definite in floating point when sensors depend on each other.
         noise = np.maximum(noise, 1e-6 * moved + 1e-10)
@@ -59,20 +60,22 @@ class Gain:
             noise = np.hypot(noise, _UNABSORBED * reading_error + _SOLVER_ERROR)
         self.noise = noise
         self.posterior = posterior = Posterior.of(linear, spread, noise)
-        self.variance = (
-            posterior.variance + model_error * (_UNABSORBED * node_error + _SOLVER_ERROR) ** 2
-        )
+        self.variance = posterior.variance + model_error * _SOLVER_ERROR**2
         self.std = np.sqrt(self.variance)
         self.std.flags.writeable = False  # every estimate with this gain refers to it
 
         # Where the feeder is nearly linear, one product with this matrix is the whole update. Its
         # rows give the change in each magnitude, and then each normalised innovation.
-        self.matrix: Floats | None = None
+        # Single precision halves the memory that the product reads. Its rounding, relative to the
+        # error bars, is 1e-7 of an innovation over its noise, which the floor above keeps small.
+        self.matrix: NDArray[np.float32] | None = None
         is_linear = node_error @ node_error < _HARMLESS**2 * self.variance.sum()
         if is_linear and isinstance(posterior, CovarianceForm):
             root = posterior.root[: len(noise)]
             tests = root @ root.T * posterior.weight / np.sqrt(row_squares(root))[:, None]
-            self.matrix = np.asfortranarray(np.vstack([posterior.gain(), tests])[:, :channels])
+            self.matrix = np.empty((len(self.std) + len(noise), channels), np.float32, order="F")
+            self.matrix[: len(self.std)] = posterior.gain()[:, :channels]
+            self.matrix[len(self.std) :] = tests[:, :channels]
 
     @property
     def nbytes(self) -> int:
@@ -91,8 +94,8 @@ class Gain:
         mine = self._prior
         return (
             similar(mine.loads.std, prior.loads.std, tolerance)
-            and np.array_equal(mine.control_std, prior.control_std)
-            and _close(self._noise, noise[: len(self._noise)], tolerance)
+            and _close(mine.control_std, prior.control_std, 2 * tolerance)
+            and _close(self._noise, noise, tolerance)
             and _same(mine.loads.loadings, prior.loads.loadings)
             and _same(mine.loads.pq_correlation, prior.loads.pq_correlation)
         )

@@ -14,13 +14,13 @@ from feederbench.errors import FeederError, InputError, suggest
 from feederbench.forecast.prior import LoadForecast, LoadPrior
 from feederbench.models.equations import Equations
 from feederbench.models.observation import Observation
-from feederbench.models.powerflow import PowerFlow
+from feederbench.models.powerflow import Factor, PowerFlow
+from feederbench.models.spread import Spread
 from feederbench.network import Network
 from feederbench.network.opendss_solve import ControlMode, simulator
 
 Known: TypeAlias = Mapping[str, float]
 
-_REGULATING_TAP_STD = 0.05  # so wide that the relay's band decides
 _IDLE_TAP_STD = 0.01  # at an end stop, or under a rule that the relay model does not cover
 _CAPACITOR_STD = 0.3
 _AGREEMENT = 1e-4  # p.u. between our equations and OpenDSS's; they are usually within 1e-7
@@ -60,6 +60,9 @@ class PriorModel:
         self._std[[control.kind == "source" for control in network.controls]] = source_std
         self._relays = [k for k, c in enumerate(network.controls) if c.relay and self._moving[k]]
         self._relay = Observation(self._equations, (), [network.controls[k] for k in self._relays])
+        relays = filter(None, (network.controls[k].relay for k in self._relays))
+        self._bands = np.array([relay.band / relay.target for relay in relays])
+        self._relay_slopes: Floats | None = None  # (relays, U)
 
         # Only OpenDSS knows all the rules by which its controls act.
         self._feeder = None
@@ -83,14 +86,26 @@ class PriorModel:
             self._check(np.abs(equations.nodes @ (x - start)))
 
         std, relay_std = self._std * unknown, np.full(len(controls), np.inf)
-        for k, seen in zip(self._relays, self._relay(x, loads.mean), strict=True):
-            control = network.controls[k]
-            assert control.relay is not None
-            band = control.relay.band / control.relay.target
-            if unknown[k] and abs(seen - 1) < 0.55 * band:
-                # The true relay voltage is anywhere in the band.
-                std[k], relay_std[k] = _REGULATING_TAP_STD, np.hypot(band / 12**0.5, seen - 1)
+        if self._relays:
+            in_band = np.abs(self._relay(x, loads.mean) - 1) < 0.55 * self._bands
+            regulating = in_band & unknown[self._relays]
+            taps, bands = np.array(self._relays)[regulating], self._bands[regulating]
+            # The true relay voltage and the forecast one can each be anywhere in the band.
+            relay_std[taps], std[taps] = bands / np.sqrt(6), 0
+            # A tap rests while its relay is in band, and follows any larger swing.
+            swing = self._swing(x, loads, controls, std)[regulating]
+            std[taps] = np.hypot(bands / 2, 2 * swing)
         return Prior(time, loads, equations.volts(x), controls, std, relay_std)
+
+    def _swing(self, x: Phasors, loads: LoadPrior, controls: Floats, std: Floats) -> Floats:
+        """Return the standard deviation that each relay's voltage would have if no tap answered."""
+        if self._relay_slopes is None:  # only a scale is needed, so the first step's will do
+            equations = self._equations
+            factor = Factor(equations.jacobian(x, loads.mean, controls), nodal=True)
+            adjoint = factor.solve_transposed(self._relay.jacobians(x, loads.mean)[0].toarray().T)
+            self._relay_slopes = (equations.input_jacobian(x, controls).T @ adjoint).T
+        swing: Floats = np.linalg.norm(Spread.of(loads, std).after(self._relay_slopes), axis=1)
+        return swing
 
     def _check(self, error: Floats) -> None:
         if error.max() > _AGREEMENT:
