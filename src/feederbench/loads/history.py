@@ -1,14 +1,15 @@
 """A user's record of what the feeder's loads and generators did."""
 
 import numpy as np
+import pandas as pd
 
 from feederbench.arrays import Floats
 from feederbench.errors import suggest
-from feederbench.loads.series import LoadSeries
+from feederbench.loads.series import WEATHER, LoadSeries
 from feederbench.network.model import Devices, Network
 from feederbench.tables.headers import Names
 from feederbench.tables.options import TableOptions
-from feederbench.tables.series import WEATHER, table_series
+from feederbench.tables.series import table_series
 from feederbench.tables.table import Source, Table, listing, read_table
 
 _IMPLAUSIBLE = 100.0  # times a device's rating, and so probably watts
@@ -27,46 +28,45 @@ def read_history(
     count = len(devices.names)
     names = Names([*devices.names, *(name.partition(".")[2] for name in devices.names)])
     table = read_table(source, options, "history")
-    frame = table_series(table, lambda name: bool(names.find(name))).frame
 
-    power = np.full((2, len(frame), count), np.nan)  # kW, kvar
-    columns: dict[tuple[int, int], str] = {}
-    weather, unknown = [], []
-    for column, values in zip(frame.columns, frame.to_numpy().T, strict=True):
-        name = column if names.find(column) else column.removesuffix(".kvar")
-        found = [index % count for index in names.find(name)]
-        if column in WEATHER and not found:
-            weather.append(column)
-        elif not found:
-            unknown.append(name)
-        elif len(found) > 1:
-            choices = " or ".join(devices.names[index] for index in found)
-            raise table.error(f"'{name}' can be {choices}. Write it in full.")
-        else:
-            reactive = int(name != column)
-            if (other := columns.setdefault((reactive, found[0]), column)) != column:
-                raise table.error(
-                    f"'{other}' and '{column}' both stand for {devices.names[found[0]]}. Keep one."
-                )
-            power[reactive, :, found[0]] = values
-    if unknown:
-        hint = suggest(unknown[0], [name.partition(".")[2] for name in devices.names])
-        more = f" Also unknown: {listing(unknown[1:])}." if set(unknown[1:]) - {unknown[0]} else ""
+    def resolve(name: str) -> str | None:
+        found = [devices.names[index % count] for index in names.find(name)]
+        if len(found) > 1:
+            raise table.error(f"'{name}' can be {' or '.join(found)}. Write it in full.")
+        return found[0] if found else None
+
+    frame = table_series(table, resolve)
+    weather = [name for name in WEATHER if name in frame]
+    columns = [*devices.names, *(f"{name}.kvar" for name in devices.names)]
+    _refuse_unknown(table, network, frame.drop(columns=[*columns, *weather], errors="ignore"))
+    power = frame.reindex(columns=columns).to_numpy().reshape(len(frame), 2, count)
+    kw, kvar = power.swapaxes(0, 1).copy()
+
+    _check_sizes(table, devices, kw)
+    ratio = np.divide(devices.kvar, devices.kw, out=np.zeros(count), where=devices.kw != 0)
+    assumed = np.isnan(kvar) & ~np.isnan(kw)
+    if filled := int(assumed[:, ~np.isnan(kvar).all(axis=0)].sum()):
+        table.note(f"filled {filled:,} missing kvar value(s) from the model's power factor.")
+    np.multiply(kw, ratio, out=kvar, where=assumed)
+    sign = np.where(np.array(devices.kinds) == "load", 1.0, -1.0)
+    kw *= sign
+    kvar *= sign
+    series = LoadSeries(frame.index, devices.names, kw, kvar, frame[weather] if weather else None)
+    return series, table.told
+
+
+def _refuse_unknown(table: Table, network: Network, others: pd.DataFrame) -> None:
+    """Refuse series that are not the model's, unless they are empty."""
+    empty = others.isna().all()
+    if empty.any():
+        table.note(f"left out {empty.sum()} empty column(s): {listing(others.columns[empty])}.")
+    if unknown := list(dict.fromkeys(c.removesuffix(".kvar") for c in others.columns[~empty])):
+        hint = suggest(unknown[0], [name.partition(".")[2] for name in network.devices.names])
+        more = f" Also unknown: {listing(unknown[1:])}." if unknown[1:] else ""
         raise table.error(
             f"{network.name} has no energised load or generator '{unknown[0]}'. {hint}{more} "
             "Correct the name, or add it to tables.ignore to leave it out."
         )
-
-    _check_sizes(table, devices, power[0])
-    power *= np.where(np.array(devices.kinds) == "load", 1.0, -1.0)
-    kw, kvar = power
-    ratio = np.divide(devices.kvar, devices.kw, out=np.zeros(count), where=devices.kw != 0)
-    assumed = np.isnan(kvar) & ~np.isnan(kw)
-    if filled := int(assumed[:, [index for reactive, index in columns if reactive]].sum()):
-        table.note(f"filled {filled:,} missing kvar value(s) from the model's power factor.")
-    np.multiply(kw, ratio, out=kvar, where=assumed)
-    series = LoadSeries(frame.index, devices.names, kw, kvar, frame[weather] if weather else None)
-    return series, tuple(dict.fromkeys(table.notices))
 
 
 def _check_sizes(table: Table, devices: Devices, kw: Floats) -> None:

@@ -19,6 +19,7 @@ from feederbench.tables.zones import align_times
 
 POWER_ACCURACY = 0.01  # a power meter's default std, as a share of the rating behind it
 _LEAST_RATING = 1.0  # kW
+_LARGE_STD = 0.1  # p.u.
 _REVERSED = {"ba": "ab", "cb": "bc", "ac": "ca"}
 _PLAUSIBLE = (0.75, 1.3)  # of the voltage at no load
 
@@ -54,11 +55,17 @@ def read_measurements(
     check_limit(len(values), MAX_STEPS, f"times in {table.name}", "Estimate a part at a time.")
     if np.isnan(values).all():
         raise table.error("there are no readings: every value is missing.")
-    has_std = not np.isnan(std).all()
-    channels, labels, defaults = [], [], 0
+    if not np.isnan(std).all() and (count := (np.isnan(std) & ~np.isnan(values)).sum()):
+        table.note(f"{count:,} reading(s) have no std, and were given the default.")
+    if missing := np.isnan(values).sum():
+        table.note(f"{missing:,} of {values.size:,} readings are missing.")
+
+    channels, labels = [], []
     misfits: dict[str, list[tuple[int, str]]] = {"v_pu": [], "v_volt": []}
-    for index, (label, row) in enumerate(zip(readings.labels, readings.rows, strict=True)):
-        column, spread, bus = values[:, index], std[:, index], network.bus(label.bus)
+    for label, row, column, spread in zip(
+        readings.labels, readings.rows, values.T, std.T, strict=True
+    ):
+        bus = network.bus(label.bus)
         label = label._replace(phase=_phase(table, row, network, label))
         phase = _REVERSED.get(label.phase, label.phase)
         if label.quantity == "angle_deg":
@@ -69,27 +76,17 @@ def read_measurements(
             default = POWER_ACCURACY * _rating(network, bus, phase)
         else:
             default = noise
-            base = network.buses.base[bus] * (math.sqrt(3) if len(phase) == 2 else 1)
-            label, misfit = _check_voltage(
-                table, label, column, base, _no_load(network, bus, phase)
-            )
-            misfits[label.quantity] += [(row, misfit)] * bool(misfit)
-            if label.quantity == "v_volt":
-                column /= base
-                spread /= base
+            label, misfit = _to_per_unit(table, network, label, column, spread)
+            if misfit:
+                misfits[label.quantity].append((row, misfit))
         absent = np.isnan(spread)
-        defaults += int((absent & ~np.isnan(column)).sum())
         typical = default if absent.all() else float(np.median(spread[~absent]))
         spread[absent] = np.where(np.isnan(column[absent]), typical, default)
         quantity = cast(Quantity, label.quantity.replace("v_volt", "v_pu"))
         channels.append(Channel(label.bus, phase, quantity, typical))
         labels.append(label)
-
     _report_misfits(table, misfits, labels)
-    if has_std and defaults:
-        table.note(f"{defaults:,} reading(s) have no std, and were given the default.")
-    if missing := int(np.isnan(values).sum()):
-        table.note(f"{missing:,} of {values.size:,} readings are missing.")
+
     times = readings.times if clock is None else align_times(readings.times, clock)
     if (times.tz is None) != (readings.times.tz is None):
         table.note(
@@ -97,14 +94,15 @@ def read_measurements(
             f"({times.tz or readings.times.tz}). If that is wrong, set tables.timezone."
         )
     # A fixed order, so that the order of rows and columns in the file changes nothing.
-    order = sorted(range(len(labels)), key=lambda m: (network.bus(labels[m].bus), labels[m]))
+    places = [(network.bus(each.bus), each.phase, each.quantity) for each in channels]
+    order = sorted(range(len(labels)), key=lambda m: (places[m], labels[m]))
     steps = np.ix_(times.argsort(), order)
     return Measurements(
         times.sort_values(),
         tuple(channels[m] for m in order),
         values[steps],
         std[steps],
-        tuple(dict.fromkeys(table.notices)),
+        table.told,
         tuple(labels[m] for m in order),
     )
 
@@ -112,17 +110,11 @@ def read_measurements(
 def _live(network: Network, bus: int) -> dict[str, complex]:
     """Return the no-load voltage of each live phase of a bus."""
     conductors = network.conductors
-    here = np.flatnonzero(conductors.bus == bus)
     return {
         "abc"[conductors.number[c] - 1]: conductors.no_load[c]
-        for c in here
+        for c in network.conductors_at(bus)
         if conductors.live[c] and 1 <= conductors.number[c] <= 3
     }
-
-
-def _no_load(network: Network, bus: int, phase: str) -> float:
-    live = _live(network, bus)
-    return abs(live[phase[0]] - live.get(phase[1:], 0))
 
 
 def _phase(table: Table, row: int, network: Network, label: Label) -> str:
@@ -137,6 +129,8 @@ def _phase(table: Table, row: int, network: Network, label: Label) -> str:
         return nodes[0]
     if not set(phase) <= set(_live(network, bus)):
         raise table.error(f"bus {label.bus} has no phase {phase}. {_choices(nodes)}", row)
+    if len(phase) == 2 and power and bus in network.substation:
+        raise table.error(f"the infeed is per phase or in total, and not on '{phase}'.", row)
     if len(phase) == 1 and not power and all(len(node) == 2 for node in nodes):
         raise table.error(
             f"bus {label.bus} has no ground reference, so a voltage from phase {phase} to neutral "
@@ -158,19 +152,39 @@ def _rating(network: Network, bus: int, phase: str) -> float:
     return max(total / (len(network.nodes_at(bus)) if phase else 1), _LEAST_RATING)
 
 
-def _check_voltage(
-    table: Table, label: Label, values: Floats, base: float, no_load: float
+def _to_per_unit(
+    table: Table, network: Network, label: Label, values: Floats, std: Floats
 ) -> tuple[Label, str]:
-    """Settle a voltage's unit if it is not stated, and say what is wrong if it does not fit.
+    """Put voltages in p.u., in place. Return the label with its unit, and what does not fit.
 
     The median decides, so that a stray reading is left to the estimator's test for bad data.
     """
-    live = values[values > 0]
-    typical = float(np.median(live)) if len(live) else 0.0
+    bus, phase = network.bus(label.bus), label.phase
+    live = _live(network, bus)
+    no_load = abs(live[phase[0]] - live.get(phase[1:], 0))
+    base = network.buses.base[bus] * (math.sqrt(3) if len(phase) == 2 else 1)
+    typical = float(np.median(values[values > 0])) if (values > 0).any() else 0.0
     if label.quantity == "voltage":
         label = label._replace(quantity="v_pu" if typical < 2 else "v_volt")
         table.note(f"voltages with no unit were read as {label.quantity}, going by their size.")
-    stated = no_load / base if label.quantity == "v_pu" else no_load
+    unit = 1.0 if label.quantity == "v_volt" else base  # volts in one unit of the file
+    # The two legs of a centre tap add up to twice the base, and not to root 3 times it.
+    centre_tap = no_load > 1.9 * abs(live[phase[0]])
+    if centre_tap and label.quantity == "v_pu" and typical < (1 + 2 / math.sqrt(3)) / 2:
+        unit = 2 * network.buses.base[bus]
+        table.note(f"v_pu across a centre-tapped service was read on a base of {unit:.0f} V.")
+    values *= unit / base
+    std *= unit / base
+    if (std > _LARGE_STD).any():
+        table.note(
+            f"some std of {label.quantity} exceed {_LARGE_STD} p.u., so those readings count for "
+            "little. A std is in the unit of its value."
+        )
+    return label, _misfit(label, typical, no_load / unit, no_load, base)
+
+
+def _misfit(label: Label, typical: float, stated: float, no_load: float, base: float) -> str:
+    """Say what a `typical` voltage looks like if it is far from the `stated` one."""
     suspects = {
         "": stated,
         "volts. Give the quantity as v_volt": no_load,
@@ -184,11 +198,11 @@ def _check_voltage(
     low, high = _PLAUSIBLE
     fits = [text for text, size in suspects.items() if low * size < typical < high * size]
     if "" in fits or not typical or (not fits and typical < stated):
-        return label, ""  # a low or dead meter is bad data, not a wrong unit
+        return ""  # a low or dead meter is bad data, not a wrong unit
     cause = min(fits, key=lambda text: abs(math.log(typical / suspects[text])), default=None)
     advice = f"This looks like {cause}." if cause else "If it is in volts, use v_volt."
     where = f"{label.quantity} at bus {label.bus}, phase {label.phase}"
-    return label, f"{where}, is about {typical:.5g}, where {stated:.5g} is expected. {advice}"
+    return f"{where}, is about {typical:.5g}, where {stated:.5g} is expected. {advice}"
 
 
 def _report_misfits(

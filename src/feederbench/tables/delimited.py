@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from feederbench.errors import InputError
-from feederbench.limits import MAX_COLUMNS, MAX_ROWS, check_limit
+from feederbench.limits import MAX_COLUMNS, MAX_ROWS, MAX_VALUES, check_limit
 from feederbench.tables.layout import HEAD_ROWS, Layout, find_layout
 from feederbench.tables.options import SEPARATORS, TableOptions
 
@@ -22,6 +22,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CODE_PAGES = ["gbk", "cp932", "cp949", "big5", "mac_roman", *(f"cp125{n}" for n in range(8))]
+_STRAY = re.compile("[\udc80-\udcff]")
+_QUOTED_LINE = re.compile(rb'(?m)^"((?:[^"\n]|"")*+)"$')
 _CHUNK_CELLS = 500_000
 
 
@@ -47,6 +50,11 @@ def to_utf8(data: bytes, name: str, options: TableOptions, notices: list[str]) -
 def _legacy(data: bytes, name: str, options: TableOptions, notices: list[str]) -> str:
     encoding = options.encoding
     if encoding is None:
+        text = data.decode(errors="surrogateescape")
+        stray = len(_STRAY.findall(text))
+        if 2 * stray < len(re.findall(r"[^\x00-\x7f]", text)) - stray:
+            notices.append(f"{name}: read {stray:,} byte(s) that are not UTF-8 as cp1252.")
+            return _STRAY.sub(lambda b: bytes([ord(b[0]) & 255]).decode("cp1252", "replace"), text)
         lines = islice((line for line in io.BytesIO(data) if not line.isascii()), 200)
         sample = b"".join(line[:2000] for line in lines)
         # Western text has lone accents, and too few of them for a detector to go by.
@@ -54,7 +62,7 @@ def _legacy(data: bytes, name: str, options: TableOptions, notices: list[str]) -
         if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
             from charset_normalizer import from_bytes
 
-            guess = from_bytes(sample).best()
+            guess = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
             encoding = guess.encoding if guess else "latin-1"
         notices.append(
             f"{name} is not Unicode and was read as {encoding}. "
@@ -74,13 +82,13 @@ def split_text(
     data: bytes, name: str, options: TableOptions
 ) -> tuple[Layout | None, list[pa.ChunkedArray], str]:
     """Return the layout of UTF-8 text, its columns of text below the header, and its separator."""
-    check_limit(data.count(b"\n"), MAX_ROWS, f"rows in {name}", "Split the file.")
-    head, filled, size = [], 0, 0
-    for line in io.BytesIO(data):
-        head.append(line.decode())
-        filled, size = filled + bool(line.strip(b" ,;\t\n")), size + len(line)
-        if filled >= HEAD_ROWS or (filled > 20 and size > 2**20):
-            break
+    lines = data.count(b"\n")
+    check_limit(lines, MAX_ROWS, f"rows in {name}", "Split the file.")
+    head = _head(data)
+    if all(_QUOTED_LINE.fullmatch(line.encode().rstrip(b"\n")) for line in head if line.strip()):
+        # A spreadsheet of another locale took each line for one cell, and saved it so.
+        data = _QUOTED_LINE.sub(lambda line: line[1].replace(b'""', b'"'), data)
+        head = _head(data)
     separator = _separator(head, options)
     if separator == " ":  # aligned columns: a date and its time of day stay together
         data = re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", data)
@@ -94,11 +102,23 @@ def split_text(
     skipped = ends[layout.start - 1]
     body = memoryview(data)[sum(len(line.encode()) for line in head[:skipped]) :]
     width = len(layout.headers)
+    check_limit(lines * width, MAX_VALUES, f"cells in {name}", "Split the file.")
     try:
         columns = _regular(body, separator, width)
     except pa.ArrowInvalid:
         columns = _ragged(body, separator, width, name, skipped)
     return layout, columns, separator
+
+
+def _head(data: bytes) -> list[str]:
+    """Return the first lines, enough to hold the header."""
+    head, filled, size = [], 0, 0
+    for line in io.BytesIO(data):
+        head.append(line.decode())
+        filled, size = filled + bool(line.strip(b" ,;\t\n")), size + len(line)
+        if filled >= HEAD_ROWS or (filled > 20 and size > 2**20):
+            break
+    return head
 
 
 def _head_rows(head: list[str], separator: str) -> tuple[list[list[str]], list[int]]:

@@ -18,7 +18,7 @@ _USUAL_STEPS = np.array(
     + [count * HOUR for count in (1, 2, 3, 4, 6, 12, 24)]
 )
 _RUN = 12  # this many equal intervals in a row are a rate, not gaps
-_JITTER = 0.1  # of a step
+JITTER = 0.1  # of a step
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,8 @@ def _mode(values: Indices) -> tuple[int, float]:
     return int(distinct[counts.argmax()]), counts.max() / len(values)
 
 
-def _nearest_usual(gaps: Indices) -> Indices:
+def nearest_usual(gaps: Indices) -> Indices:
+    """Return the nearest of the steps at which meters record, in microseconds."""
     return _USUAL_STEPS[np.searchsorted(np.sqrt(_USUAL_STEPS[1:] * 1.0 * _USUAL_STEPS[:-1]), gaps)]
 
 
@@ -92,7 +93,7 @@ def _step(instants: Indices) -> int:
     step, share = _mode(gaps)
     if (share > 0.6 and step % SECOND == 0) or share == 1:
         return step
-    return _mode(_nearest_usual(gaps))[0]
+    return _mode(nearest_usual(gaps))[0]
 
 
 def _table_step(table: Table, series: list[Series], every: Indices) -> int:
@@ -104,7 +105,7 @@ def _table_step(table: Table, series: list[Series], every: Indices) -> int:
 
 
 def _slots(instants: Indices, origin: int, step: int) -> Indices:
-    return (instants - origin + int(_JITTER * step)) // step
+    return (instants - origin + int(JITTER * step)) // step
 
 
 def _intervals(instants: Indices, step: int) -> Indices:
@@ -112,8 +113,8 @@ def _intervals(instants: Indices, step: int) -> Indices:
     gaps = np.diff(instants)
     if (gaps == step).all():
         return np.full(len(instants), step)
-    usual = _nearest_usual(gaps)
-    gaps = np.where(np.abs(gaps - usual) <= _JITTER * usual, usual, gaps)
+    usual = nearest_usual(gaps)
+    gaps = np.where(np.abs(gaps - usual) <= JITTER * usual, usual, gaps)
     starts = np.flatnonzero(np.r_[True, np.diff(gaps) != 0])
     lengths = np.diff(np.r_[starts, len(gaps)])
     steady = starts[(lengths >= max(3, min(_RUN, len(gaps)))) & (gaps[starts] <= DAY)]

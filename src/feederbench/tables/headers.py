@@ -5,32 +5,9 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-_TIME_WORDS = frozenset(
-    [
-        "time",
-        "timestamp",
-        "datetime",
-        "date",
-        "day",
-        "ts",
-        "t",
-        "tstp",
-        "dt",
-        "utc",
-        "localtime",
-        "isodatetime",
-        "zeit",
-        "zeitstempel",
-        "zeitpunkt",
-        "uhrzeit",
-        "datum",
-        "tijd",
-        "fecha",
-        "hora",
-        "heure",
-        "horodate",
-        "horodatage",
-    ]
+_TIME_WORDS = re.compile(
+    r"day|ts|t|tstp|dt|utc|isodatetime|zeit(stempel|punkt)?|uhrzeit|datum|tijd|fecha|hora|heure"
+    r"|horodat(e|age)"
 )
 _TIME_PHRASES = re.compile(
     r"(interval|period|reading|read|settlement|measurement|local|start|end|utc|gmt)*"
@@ -76,7 +53,7 @@ def split_remark(header: str) -> tuple[str, str]:
 
 def names_time(header: str) -> bool:
     """Whether this is a usual header for a column of times."""
-    return word(header) in _TIME_WORDS or bool(_TIME_PHRASES.fullmatch(word(header)))
+    return any(pattern.fullmatch(word(header)) for pattern in (_TIME_WORDS, _TIME_PHRASES))
 
 
 def parse_unit(text: str) -> Unit | None:
@@ -107,8 +84,10 @@ def split_unit(header: str) -> tuple[str, Unit | None]:
 
 def unit_in_title(lines: Iterable[str]) -> str | None:
     """Return the one unit that the lines above a header state, as in "Values in kWh"."""
-    pattern = r"(?:\bin\s+|\bunits?\b\W*|[(\[])([km]?wh?)\b"
-    found = {unit.lower(): unit for line in lines for unit in re.findall(pattern, line, re.I)}
+    # The 5 MW of a plant's name is no unit, and a bare W is one only where it is announced.
+    pattern = r"(?:\bin\s+|\bunits?\b\W*|[(\[])(w)\b|(?<!\d)(?<!\d )\b([km]wh?|wh)\b"
+    units = ("".join(match) for line in lines for match in re.findall(pattern, line, re.I))
+    found = {unit.lower(): unit for unit in units}
     return next(iter(found.values())) if len(found) == 1 else None
 
 
@@ -129,5 +108,5 @@ class Names:
     @staticmethod
     def _reduce(name: str) -> str:
         name = tidy(name).casefold()
-        number = re.fullmatch(r"0*(\d+)(?:[.,]0+)?", name)
-        return number[1] if number else re.sub(r"\s+", "_", name)
+        number = re.fullmatch(r"([a-z]+\.)?0*(\d+)(?:[.,]0+)?", name)  # with or without a class
+        return f"{number[1] or ''}{number[2]}" if number else re.sub(r"\s+", "_", name)

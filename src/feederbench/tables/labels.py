@@ -93,6 +93,8 @@ def read_label(
             "tables.ignore to leave it out.",
             row,
         )
+    if table.ignores(buses[found[0]]):
+        return None
     if (letters := parse_phase(phase)) is None:
         raise table.error(
             f"'{phase}' is not a phase. Use a, b, c (or 1, 2, 3), ab, bc, ca, or nothing for "

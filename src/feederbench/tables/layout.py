@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 from feederbench.tables.headers import names_time, parse_unit, tidy, word
 from feederbench.tables.stamps import looks_like_date
@@ -43,7 +44,7 @@ def find_layout(rows: Sequence[Sequence[str]]) -> Layout | None:
             not any(dates[:at]) or sum(map(bool, dates[:at])) < sum(map(bool, dates[at:])),
             any(below) or across,
             2 * _width(row) > width,
-            timed and not _is_units(row),
+            timed and (names_time(row[0]) or not _is_units(row)),
             len(cells),
             not cells[0].lstrip().startswith("#"),
         )
@@ -56,32 +57,58 @@ def find_layout(rows: Sequence[Sequence[str]]) -> Layout | None:
 
 def _assemble(filled: list[tuple[int, Sequence[str]]], at: int, dates: list[int]) -> Layout:
     """Join the header with a row of units, or with rows of buses, phases and quantities."""
+    rows = [row for _, row in filled]
+    headers = [tidy(cell) for cell in rows[at]]
+    headers[0] = headers[0].lstrip("#% ") or headers[0]
+    # Rows that belong to the header lie beside it, and have no title in their first cell.
     first = last = at
-    levels = [n for n, (_, row) in enumerate(filled[: at + 4]) if word(row[0]) in _LEVELS]
-    stacked = [n for n in levels if not any(map(names_time, filled[n][1])) and not dates[n]]
-    if len(stacked) > 1 and stacked[-1] - stacked[0] == len(stacked) - 1:
-        first, last = stacked[0], stacked[-1]
-        headers = ["time", *_stack([filled[n][1][1:] for n in stacked])]
-        if last + 1 < len(filled) and not dates[last + 1] and _width(filled[last + 1][1]) == 1:
-            last += 1
+    while first and _is_level(rows[first - 1]) and _width(rows[first - 1]) > 1:
+        first -= 1
+    while last + 1 < len(rows) and not dates[last + 1] and any(dates[last + 2 : at + 6]):
+        if not (_is_level(rows[last + 1]) or _is_units(rows[last + 1])):
+            break
+        last += 1
+    units = [row for row in rows[first : last + 1] if _is_units(row)]
+    levels = [row for row in rows[first : last + 1] if _width(row) > 1 and row not in units]
+    if len(levels) > 1 and _needs_stacking(levels, rows[at]):
+        headers = ["time", *_stack([row[1:] for row in levels])]
+    elif levels and rows[at] in units:
+        headers = [headers[0], *map(tidy, levels[-1][1:])]
     else:
-        headers = [tidy(cell) for cell in filled[at][1]]
-        headers[0] = headers[0].lstrip("#% ") or headers[0]
-        if at + 1 < len(filled) and not dates[at + 1] and _is_units(units := filled[at + 1][1]):
-            last += 1
-            for column, unit in enumerate(units[: len(headers)]):
-                if unit := tidy(unit).strip("()[]-"):
-                    headers[column] = f"{headers[column]} ({unit})"
-    titles = tuple(" ".join(row).strip() for _, row in filled[:first])
+        while first < at and rows[first] not in units:
+            first += 1  # names of groups of columns, which are passed over like a title
+    for row in units if levels else ():
+        for column, unit in enumerate(row[: len(headers)]):
+            if (unit := tidy(unit).strip("()[]-")) and unit != headers[column]:
+                headers[column] = f"{headers[column]} ({unit})"
+    below = rows[last + 1 : last + 4]
+    if below and all(_width(row) == len(headers) + 1 and looks_like_date(row[0]) for row in below):
+        headers = headers if any(map(names_time, headers)) else ["time", *headers]  # as R writes
+    titles = tuple(" ".join(row).strip() for row in rows[:first])
     dated = any(dates) or any(map(names_time, headers))
     return Layout(tuple(headers), filled[last][0] + 1, titles, dated)
 
 
+def _is_level(row: Sequence[str]) -> bool:
+    """Whether a row can be one of several that head the columns together."""
+    return word(row[0]) in ("", *_LEVELS) or names_time(row[0])
+
+
+def _needs_stacking(levels: list[Sequence[str]], header: Sequence[str]) -> bool:
+    """Whether it takes all these rows to tell the columns apart."""
+    names = [word(cell) for cell in header[1:]]
+    if any(map(names_time, header[1:])) or any(name in _LEVELS for name in names):
+        return False  # a long table
+    named = sum(word(row[0]) in _LEVELS for row in levels)
+    return named > 1 or not all(names) or len(set(names)) < len(names) or not header[0].strip()
+
+
 def _stack(levels: list[Sequence[str]]) -> list[str]:
     headers, bus = [], ""
-    for cells in zip(*levels, strict=False):
-        bus = tidy(cells[0]) or bus  # a merged cell spans the columns of one bus
-        headers.append(" ".join(filter(None, [bus, *map(tidy, cells[1:])])))
+    for top, *rest in zip_longest(*levels, fillvalue=""):
+        cells = [tidy(cell) for cell in rest if cell.strip()]
+        bus = tidy(top) or (bus if cells else "")  # a merged cell spans the columns of one bus
+        headers.append(" ".join([bus, *cells]).strip())
     return headers
 
 
@@ -100,4 +127,4 @@ def _is_number(cell: str) -> bool:
 def _is_units(row: Sequence[str]) -> bool:
     cells = [cell.strip() for cell in row[1:] if cell.strip(" -")]
     units = sum(bool(parse_unit(cell) or _OTHER_UNITS.fullmatch(cell)) for cell in _ends(cells))
-    return 2 * units > len(_ends(cells)) and not names_time(row[0])
+    return 2 * units > len(_ends(cells))

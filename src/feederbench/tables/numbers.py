@@ -30,10 +30,11 @@ def holds_text(table: Table, column: int) -> bool:
     if not pa.types.is_string(cells.type):
         return bool(pa.types.is_temporal(cells.type))
     number = r"^[\pZ\s\"'=(+−–-]*[.,]?\d[^:/]*$"  # noqa: RUF001
-    if _matches(cells[:50], number).any() or _matches(cells, number).any():
+    if _matches(cells[:50], number).any():
         return False
-    missing = r"(?i)^\W*(null|nan|na|n/a|n\.a|none|nil|missing|)\W*$"
-    return not _matches(cells, missing).all()
+    cells = pc.unique(cells)
+    missing = r"(?i)^[^\pL\pN]*(null|nan|na|n/a|n\.a|none|nil|missing|)[^\pL\pN]*$"
+    return not (_matches(cells, number).any() or _matches(cells, missing).all())
 
 
 def read_numbers(table: Table, columns: Sequence[int]) -> Floats:
@@ -74,7 +75,7 @@ def _parse(table: Table, columns: list[int]) -> Floats:
     original = cells
     odd = ~_matches(cells, r"^-?[\d.,]+$") & cells.is_valid().to_numpy()
     if odd.any():
-        respelled = cells.filter(odd)
+        respelled = pc.utf8_normalize(cells.filter(odd), "NFKC")  # such as full-width digits
         for pattern, replacement in _RESPELLINGS:
             respelled = pc.replace_substring_regex(respelled, pattern, replacement)
         cells = pc.replace_with_mask(cells.combine_chunks(), odd, respelled.combine_chunks())

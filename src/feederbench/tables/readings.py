@@ -1,18 +1,22 @@
 """Tables of sensor readings: bus, phase and quantity, each in a column or in the headers."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from feederbench.arrays import Floats, Indices
 from feederbench.limits import MAX_VALUES, check_limit
+from feederbench.tables.grid import JITTER, nearest_usual
 from feederbench.tables.headers import Names, split_remark
 from feederbench.tables.labels import Label, read_label
 from feederbench.tables.numbers import holds_text, read_numbers
 from feederbench.tables.reshape import drop_clutter
-from feederbench.tables.streams import sort_streams
+from feederbench.tables.stamps import MINUTE, SECOND
+from feederbench.tables.streams import Stream, sort_streams
 from feederbench.tables.table import Table, listing
 from feederbench.tables.times import take_times
 from feederbench.tables.zones import to_index
@@ -25,6 +29,7 @@ _WORDS = {
     "std": ("std", "stddev", "stdev", "sigma", "sd", "standarddeviation", "stdpu"),
     "value": ("value", "values", "reading", "val"),
 }
+_STD = re.compile(r"^std[\W_]+|[\W_]+std\W*$")  # as in 701.a.v_pu.std
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,61 +48,103 @@ def table_readings(table: Table, buses: Sequence[str]) -> Readings:
     """Read long, wide or half-wide readings at these buses."""
     names = Names(buses)
     table, times = take_times(table)
-    table = drop_clutter(table, lambda header: bool(names.find(header)))
+    table = drop_clutter(table, names.find)
     roles = {role: at for role, words in _WORDS.items() if (at := table.find(words)) is not None}
     columns = _value_columns(table, roles)
-    groups, firsts, keys = _groups(table, roles)
-    numbers = read_numbers(table, [*columns, *([roles["std"]] if "std" in roles else [])])
-    given = numbers[:, -1] if "std" in roles else np.full(len(numbers), np.nan)
-    if (negative := given < 0).any():
-        at = negative.argmax()
-        raise table.error(
-            f"std is negative ({given[at]:g}; {negative.sum():,} such row(s)). Give a standard "
-            "deviation in the unit of the value, or leave it empty.",
-            at,
-        )
+    if "bus" in roles and (empty := table.filled([roles["bus"], *columns]) == 0).any():
+        table.note(f"skipped {empty.sum():,} row(s) with neither a bus nor a value.")
+        table, times = table.keep(~empty), times[~empty]
+    values, std = _numbers(table, columns)
+    described = {role: at for role, at in roles.items() if role not in ("std", "value")}
+    groups, firsts, keys = table.groups(described.values())
 
     labels: dict[Label, int] = {}
-    first_rows = []
+    first_rows: dict[Label, int] = {}
     stream = np.full((len(keys), len(columns)), -1)
     scale = np.ones(stream.shape)
-    for group, key in enumerate(keys):
-        for position, column in enumerate(columns):
-            header = "" if column == roles.get("value") else table.headers[column]
-            unit = key.get("unit") or split_remark(table.headers[column])[1] * (not header)
-            parts = key | {"unit": unit}
-            found = read_label(table, firsts[group], header, parts, names, buses)
-            if found:
-                stream[group, position] = labels.setdefault(found[0], len(labels))
-                scale[group, position] = found[1]
-                first_rows += [firsts[group]] * (len(labels) - len(first_rows))
+    for (group, key), (position, column) in product(enumerate(keys), enumerate(columns)):
+        header, parts = table.headers[column], {"unit": ""} | dict(zip(described, key, strict=True))
+        if column == roles.get("value"):
+            header, parts["unit"] = "", parts["unit"] or split_remark(header)[1]
+        if found := read_label(table, firsts[group], header, parts, names, buses):
+            label, scale[group, position] = found
+            stream[group, position] = labels.setdefault(label, len(labels))
+            first_rows.setdefault(label, firsts[group])
 
     # From here on there is one reading a row.
     stream, scale = stream[groups], scale[groups]
     if ignored := int((stream < 0).sum()):
         table.note(f"left out {ignored:,} reading(s), as tables.ignore asks.")
-    rows, positions = np.nonzero(stream >= 0)
-    pairs = np.column_stack([numbers[rows, positions], given[rows]]) * scale[rows, positions, None]
+    used = rows, _ = np.nonzero(stream >= 0)
+    pairs = np.column_stack([values[used], std[used]]) * scale[used][:, None]
     titles = [" ".join(filter(None, label)) for label in labels]
     flat = replace(table, rows=table.rows[rows])
-    streams, zone = sort_streams(flat, times[rows], stream[rows, positions], pairs, titles)
-    instants = np.unique(np.concatenate([each.instants for each in streams.values()]))
+    streams, zone = sort_streams(flat, times[rows], stream[used], pairs, titles)
+    instants, (values, std) = _side_by_side(table, _synchronise(table, list(streams.values())))
+    kept = [label for label, index in labels.items() if index in streams]
+    starts = np.array([first_rows[label] for label in kept])
+    return Readings(to_index(instants, zone), tuple(kept), starts, values, std, table)
+
+
+def _numbers(table: Table, columns: dict[int, int | None]) -> tuple[Floats, Floats]:
+    """Return the values (R, K) in these columns, and their std (R, K), which may be NaN."""
+    stated = list(dict.fromkeys(column for column in columns.values() if column is not None))
+    numbers = read_numbers(table, [*columns, *stated])
+    values, given = numbers[:, : len(columns)], numbers[:, len(columns) :]
+    if (negative := (given < 0).any(axis=1)).any():
+        at = negative.argmax()
+        raise table.error(
+            f"std is negative ({np.nanmin(given[at]):g}; {negative.sum():,} such row(s)). Give a "
+            "standard deviation in the unit of the value, or leave it empty.",
+            at,
+        )
+    std, by_column = np.full(values.shape, np.nan), dict(zip(stated, given.T, strict=True))
+    for position, column in enumerate(columns.values()):
+        if column is not None:
+            std[:, position] = by_column[column]
+    return values, std
+
+
+def _synchronise(table: Table, streams: list[Stream]) -> list[Stream]:
+    """Round the times of sensors that report a moment apart, so that they are used together."""
+    read = [each[~np.isnan(each.values[:, 0])] for each in streams]
+    gaps = [np.median(np.diff(each.instants)) for each in read if len(each.instants) > 1]
+    if not gaps:
+        return streams
+    step = int(nearest_usual(np.array([min(gaps)]))[0])
+    rounded = [(each.instants + step // 2) // step * step for each in read]
+    before, after = np.concatenate([each.instants for each in read]), np.concatenate(rounded)
+    shift = np.abs(after - before)
+    close = 0 < shift.max() <= min(JITTER * step, MINUTE) and all(np.diff(r).all() for r in rounded)
+    if not close or len(np.unique(after)) == len(np.unique(before)):
+        return streams
+    table.note(
+        f"moved {np.count_nonzero(shift):,} reading(s) by at most {shift.max() / SECOND:g} s, so "
+        "that the sensors share their times."
+    )
+    return [replace(each, instants=times) for each, times in zip(read, rounded, strict=True)]
+
+
+def _side_by_side(table: Table, streams: list[Stream]) -> tuple[Indices, Floats]:
+    """Return all T instants, and the streams' values and std (2, T, M)."""
+    instants = np.unique(np.concatenate([each.instants for each in streams]))
     check_limit(
-        2 * len(instants) * len(labels),
+        2 * len(instants) * len(streams),
         MAX_VALUES,
-        f"values ({len(instants):,} times of {len(labels):,} channels) in {table.name}",
+        f"values ({len(instants):,} times of {len(streams):,} channels) in {table.name}",
         "Keep a shorter period, or round the times so that sensors share them.",
     )
-    grid = np.full((2, len(instants), len(labels)), np.nan)
-    for index, each in streams.items():
+    grid = np.full((2, len(instants), len(streams)), np.nan)
+    for index, each in enumerate(streams):
         grid[:, np.searchsorted(instants, each.instants), index] = each.values.T
-    return Readings(
-        to_index(instants, zone), tuple(labels), np.array(first_rows), grid[0], grid[1], table
-    )
+    return instants, grid
 
 
-def _value_columns(table: Table, roles: dict[str, int]) -> list[int]:
-    """Return the column of values, or else the columns whose headers say what they hold."""
+def _value_columns(table: Table, roles: dict[str, int]) -> dict[int, int | None]:
+    """Return the column of values, or else those whose headers say what they hold.
+
+    Each leads to the column of its std, if it has one.
+    """
     others = [column for column in range(len(table.headers)) if column not in roles.values()]
     wanted = (table.options.value_column or "").casefold()
     for column in others:
@@ -117,18 +164,10 @@ def _value_columns(table: Table, roles: dict[str, int]) -> list[int]:
         )
     if unused := [table.headers[column] for column in others if column not in columns]:
         table.note(f"left out {len(unused)} column(s): {listing(unused)}.")
-    return columns
-
-
-def _groups(table: Table, roles: dict[str, int]) -> tuple[Indices, Indices, list[dict[str, str]]]:
-    """Group the rows by what they say of bus, phase, quantity and unit.
-
-    Returns each row's group (R,), each group's first row (G,), and its texts by role.
-    """
-    groups = np.zeros(len(table.rows), np.intp)
-    labelled = {r: table.labels(at) for r, at in roles.items() if r not in ("std", "value")}
-    for codes, texts in labelled.values():
-        groups = pd.factorize(groups * len(texts) + codes)[0]
-    firsts = np.unique(groups, return_index=True)[1]
-    keys = [{r: texts[codes[row]] for r, (codes, texts) in labelled.items()} for row in firsts]
-    return groups, firsts, keys
+    headers = {table.headers[column].casefold(): column for column in columns}
+    std = {}
+    for header, column in headers.items():
+        if (subject := headers.get(_STD.sub("", header), column)) != column:
+            std[subject] = column
+    own = set(std.values())
+    return {column: std.get(column, roles.get("std")) for column in columns if column not in own}

@@ -48,7 +48,7 @@ def times_down(table: Table) -> Table:
     )
 
 
-def drop_clutter(table: Table, known: Callable[[str], bool] = lambda _: False) -> Table:
+def drop_clutter(table: Table, known: Callable[[str], object]) -> Table:
     """Leave out columns that have no header, number the rows, or repeat the time."""
     clutter = [
         column

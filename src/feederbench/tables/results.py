@@ -44,7 +44,6 @@ def read_csv(path: str | Path, *, text: Iterable[str] = ()) -> pd.DataFrame:
             dtype=names,
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
             low_memory=False,
         )
     except (OSError, ValueError) as error:

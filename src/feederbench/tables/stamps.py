@@ -42,9 +42,14 @@ _ZONE = rf"(?:\s*({'|'.join(_ZONES)})\b)?(?:\s*([+-])(\d\d?)(?::?(\d\d))?(?![\d/
 _CLOCK = re.compile(
     r"(?<!\d)(\d\d?)[:h](\d\d?)(?::(\d\d?)(?:[.,:](\d+))?)?(?:\s*([ap])\.?m\b\.?)?" + _ZONE
 )
+# A zone that is only named, such as IST or [Europe/Paris], leaves the time on its local clock.
+_ZONE_NAME = re.compile(r"\[.*\]|\(.*\)|^\s*([a-z]{3,4}|[a-z]+/[a-z_/]+)$")
 _RESPELLINGS = (
     (re.compile(r"^(\d{4})(\d\d)(\d\d)(?!\d)"), r"\1-\2-\3"),
     (re.compile(r"^(\d{4})-?(\d\d)-?(\d\d)[t _]?(\d\d)(\d\d)(\d\d)?(?!\d)"), r"\1-\2-\3 \4:\5:0\6"),
+    (re.compile(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)([0-2]\d)$"), r"\1-\2-\3 \4:00"),
+    (re.compile(r"^(\d{4}-\d\d-\d\d)-(\d\d)-(?=\d\d)"), r"\1 \2."),
+    (re.compile(r"(\d)[时時]\s*(\d\d?)分"), r"\1:\2"),
     (re.compile(r":0(\d\d)(?!\d)"), r":\1"),
     (re.compile(r"(?<=[\d,][ t_])(\d\d?)[.-](\d\d)[.-](\d\d)(?=$|[ z+.])"), r"\1:\2:\3"),
     (re.compile(r"(?<=[\d,][ t_])(\d\d?)\.(\d\d)(?=$|[ z+])"), r"\1:\2"),
@@ -88,7 +93,7 @@ def split_stamp(text: str) -> Stamp | None:
             return None
     rest = text[clock.end() :]
     if rest:
-        rest = re.sub(r"\[.*\]|\(.*\)" + (r"|\b[a-z]{3,4}$" if clock[7] else ""), "", rest)
+        rest = _ZONE_NAME.sub("", rest)
     return Stamp(f"{text[: clock.start()]} {rest}", since, offset)
 
 

@@ -8,7 +8,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from feederbench.arrays import Floats, Indices
+from feederbench.arrays import Floats, Indices, Mask
+from feederbench.tables.stamps import DAY
 from feederbench.tables.table import Table
 from feederbench.tables.times import Times
 from feederbench.tables.zones import REMEDY, at_clock_change, to_index, to_instants
@@ -21,12 +22,15 @@ class Stream:
     instants: Indices  # (n,) microseconds since 1970
     values: Floats  # (n, K)
 
+    def __getitem__(self, rows: Mask) -> "Stream":
+        return Stream(self.instants[rows], self.values[rows])
+
 
 def sort_streams(
     table: Table, times: Times, series: Indices, values: Floats, names: Sequence[str]
 ) -> tuple[dict[int, Stream], tzinfo | None]:
     """Sort rows (R, K) by `series` (R,), which indexes `names`, and by time, and merge repeats."""
-    instants, zone, exists = to_instants(table, times, series, np.isnan(values).all(axis=1))
+    instants, zone, exists = to_instants(table, times, series, values)
     rows = np.flatnonzero(exists)
     if len(rows) < len(exists):
         table.note(f"skipped {len(exists) - len(rows):,} empty row(s) in a skipped hour.")
@@ -43,9 +47,7 @@ def sort_streams(
         if differ.any() and rule == "error":
             at = starts[differ][0]
             when = to_index(instants[at : at + 1], zone)[0]
-            advice = "Set tables.duplicates to first, last or mean"
-            if zone is None and at_clock_change(instants[starts[differ]]).any():
-                advice = f"If the clocks went back then, {REMEDY}. If not, s{advice[1:]}"
+            advice = _advice(instants[starts[differ]], zone, not names[0], differ.mean())
             name = f" for {names[series[at]]}" if names[series[at]] else ""
             raise table.error(
                 f"{when}{name} is also in row {table.rows[rows[at]]}, with another value "
@@ -63,3 +65,15 @@ def sort_streams(
         int(series[start]): Stream(instants[start:stop], values[start:stop])
         for start, stop in pairwise(edges)
     }, zone
+
+
+def _advice(clashes: Indices, zone: tzinfo | None, wide: bool, share: float) -> str:
+    """Name the likely cause of differing values at these times, which are a `share` of all."""
+    otherwise = "tables.duplicates to first, last or mean"
+    if share > 0.5 and not (clashes % DAY).any():
+        return f"If a column has the time of day, head it `time`. If not, set {otherwise}"
+    if share > 0.5 and wide:
+        return f"If a column names the meters, head it `meter`. If not, set {otherwise}"
+    if zone is None and at_clock_change(clashes).any():
+        return f"If the clocks went back then, {REMEDY}. If not, set {otherwise}"
+    return f"Set {otherwise}"

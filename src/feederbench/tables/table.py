@@ -41,12 +41,19 @@ class Table:
     titles: tuple[str, ...] = ()
     notices: list[str] = field(default_factory=list)
 
+    @property
+    def told(self) -> tuple[str, ...]:
+        """The notices so far, each once."""
+        return tuple(dict.fromkeys(self.notices))
+
     def note(self, text: str) -> None:
         """Tell the user what was dropped, filled or assumed."""
         self.notices.append(f"{self.name}: {text}")
 
     def error(self, text: str, at: int | np.integer | None = None) -> InputError:
         """Make an error about the table, or about its row at position `at`."""
+        if not text.isascii():  # a name may have been garbled by a wrong guess
+            text = " ".join([text, *(each for each in self.notices if "tables.encoding" in each)])
         return InputError(f"{self.name}{'' if at is None else f', row {self.rows[at]}'}: {text}")
 
     def find(self, words: Iterable[str]) -> int | None:
@@ -66,6 +73,19 @@ class Table:
         seen: dict[str, int] = {}
         codes = [seen.setdefault(tidy(text), len(seen)) for text in encoded.dictionary.to_pylist()]
         return np.array(codes, np.intp)[encoded.indices.to_numpy()], list(seen)
+
+    def groups(self, columns: Iterable[int]) -> tuple[Indices, Indices, list[list[str]]]:
+        """Group the rows by their texts in some columns.
+
+        Returns each row's group (R,), each group's first row (G,), and each group's texts.
+        """
+        groups = np.zeros(len(self.rows), np.intp)
+        labelled = [self.labels(column) for column in columns]
+        for codes, texts in labelled:
+            groups = pd.factorize(groups * len(texts) + codes)[0]
+        # Groups are numbered as they appear, so each new one raises the running maximum.
+        firsts = np.flatnonzero(np.diff(np.maximum.accumulate(groups), prepend=-1))
+        return groups, firsts, [[texts[codes[row]] for codes, texts in labelled] for row in firsts]
 
     def filled(self, columns: Iterable[int]) -> Indices:
         """Count, in each row, the cells of these columns that are not empty."""

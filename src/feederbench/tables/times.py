@@ -22,7 +22,7 @@ _TIME_OF_DAY = re.compile(
     r"\d\d?[:h.]\d\d([:.]\d\d(\.\d+)?)?\s*([ap]m)?(\s*-\s*[\d:]+|\s*\S+)?", re.I
 )
 _STAMP_LIKE = re.compile(r"\d+(?!\d| +[a-z]{4,})|[a-z]{3}\W+\d.*:", re.IGNORECASE)
-_PARTS = ("year", "month", "day", "hour", "minute", "second")
+_PARTS = ("year", "month", "day", "hour hr he hourending hourbeginning", "minute", "second")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ def take_times(table: Table) -> tuple[Table, Times]:
 def _time_columns(table: Table) -> list[int]:
     """Return the column of stamps; or of dates and times of day; or of year, month, day, hour."""
     headers = table.headers
-    parts = [table.find([part]) for part in _PARTS]
+    parts = [table.find(words.split()) for words in _PARTS]
     named = [column for column, header in enumerate(headers) if names_time(header)]
     near = dict.fromkeys([*named, *range(min(len(headers), 12)), len(headers) - 1])
     samples = {column: _sample(table, column) for column in near if column >= 0}
@@ -80,8 +80,11 @@ def _time_columns(table: Table) -> list[int]:
             "or set tables.time_column."
         )
     clocked = [c for c in dated if _has_clock(samples.get(c, []))]
-    # Of two columns that give the same times, the one in UTC has no repeated hour.
-    column = min(clocked or dated or named, key=lambda c: "utc" not in headers[c].lower())
+    # An interval goes by its start; and of two clocks, UTC has no repeated hour.
+    column = min(
+        clocked or dated or named,
+        key=lambda c: ("end" in headers[c].lower(), "utc" not in headers[c].lower()),
+    )
     if not _has_clock(samples.get(column, [])):
         for other in dict.fromkeys([*named, parts[3], column + 1]):
             if other is None or other == column or other >= len(headers):
@@ -174,8 +177,8 @@ def _counted(texts: list[str]) -> Times | None:
         return None
     numbers = pd.to_numeric(pd.Series(texts).str.replace(",", "."), errors="coerce")
     values = numbers.to_numpy(float, na_value=np.nan)
-    if not np.isfinite(values).any() or looks_like_date(texts[int(np.isfinite(values).argmax())]):
-        return None
+    if all(looks_like_date(texts[at]) for at in np.flatnonzero(np.isfinite(values))[:20]):
+        return None  # such as 2024031214, or no number at all
     middle = np.nanmedian(values)
     if 20_000 < middle < 80_000:
         wall, zone = np.round(values * 86400) * SECOND + _EXCEL_EPOCH, None
@@ -242,6 +245,7 @@ def _account(table: Table, columns: list[int], unread: Mask) -> None:
     codes, texts = _texts(rest, columns)
     values = rest.filled(set(range(len(table.headers))).difference(columns)) > 0
     blank = np.array([not text.strip(" :-") for text in texts])[codes]
+    _refuse_other_header(rest, columns, np.array(list(map(names_time, texts)))[codes])
     stamped = np.array([bool(_STAMP_LIKE.match(text)) for text in texts])[codes]
     if (broken := stamped & values).any() or unread.all():
         at = int(broken.argmax()) if broken.any() else int(values.argmax())
@@ -261,3 +265,19 @@ def _account(table: Table, columns: list[int], unread: Mask) -> None:
         table.note(f"left out {dropped.sum():,} row(s) with no time, the first at row {first}.")
     if empty := int((~dropped).sum()):
         table.note(f"skipped {empty:,} empty row(s).")
+
+
+def _refuse_other_header(table: Table, columns: list[int], headers: Mask) -> None:
+    """Files that were joined end to end must have their columns in the same order."""
+    if not headers.any():
+        return
+    table = table.keep(headers).without(columns)
+    for column, header in enumerate(table.headers):
+        codes, labels = table.labels(column)
+        for code, label in enumerate(labels):
+            if word(label) not in ("", word(header)):
+                raise table.error(
+                    f"a second header has '{label}' where the first has '{header}'. Join the "
+                    "parts under one header.",
+                    int((codes == code).argmax()),
+                )

@@ -26,13 +26,13 @@ def to_index(instants: Indices, zone: tzinfo | None) -> pd.DatetimeIndex:
 
 
 def to_instants(
-    table: Table, times: Times, series: Indices, blank: Mask
+    table: Table, times: Times, series: Indices, values: Floats
 ) -> tuple[Indices, tzinfo | None, Mask]:
     """Return the instant (R,) of each row, the zone to show it in, and which rows exist.
 
     Without a zone or an offset, the wall clock is all there is. `series` (R,) tells apart the
-    meters of a long table, each of which passes through a repeated hour on its own. A `blank`
-    row may stand in the hour that the clocks skip.
+    meters of a long table, each of which passes through a repeated hour on its own. A row
+    with no `values` (R, K) may stand in the hour that the clocks skip.
     """
     stated = ~np.isnan(times.offset)
     instants = times.wall - np.where(stated, times.offset, 0).astype(np.int64)
@@ -56,7 +56,7 @@ def to_instants(
         for summer in (True, False)
     )
     exists[local] = ~early.isna()
-    if (skipped := ~exists & ~blank).any():
+    if (skipped := ~exists & ~np.isnan(values).all(axis=1)).any():
         raise table.error(
             f"{to_index(times.wall[skipped], None)[0]} does not exist in {zone}, where the clocks "
             "skip that hour. If the meters keep one offset all year, give that, as in "
@@ -67,12 +67,23 @@ def to_instants(
     instants[local] = first
     if (twice := first != second).any():
         rows = local[twice]
-        groups = pd.Series(rows).groupby([series[rows], times.wall[rows]])
-        ascending = np.sign(np.diff(times.wall)).sum() >= 0
-        later = 2 * groups.cumcount(ascending=ascending) >= groups.transform("size")
+        later = _second_pass(times.wall, series, values, rows)
         instants[rows] = np.where(later, second[twice], first[twice])
         table.note(f"placed {len(rows):,} row(s) in the repeated hour of {zone} by their order.")
     return instants, zone, exists
+
+
+def _second_pass(wall: Indices, series: Indices, values: Floats, rows: Indices) -> Mask:
+    """Say which `rows` of the repeated hour were written after the clocks went back."""
+    backwards = np.sign(np.diff(wall)).sum() < 0
+    rows = rows[::-1] if backwards else rows
+    content = pd.util.hash_pandas_object(pd.DataFrame(values[rows]), index=False)
+    groups = content.groupby([series[rows], wall[rows]])
+    # Rows may be duplicated too, so a row that equals the first is of the first pass.
+    later = np.where(
+        groups.transform("nunique") > 1, content != groups.transform("first"), groups.cumcount() > 0
+    )
+    return later[::-1] if backwards else later
 
 
 def at_clock_change(wall: Indices) -> Mask:
