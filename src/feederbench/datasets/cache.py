@@ -1,11 +1,13 @@
 """The local copy of the public data: `<cache>/<owner>/<repository>/<path>`."""
 
+import hashlib
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from http.client import HTTPException
 from pathlib import Path
+from urllib.error import HTTPError
 from urllib.parse import quote
 from urllib.request import urlopen
 
@@ -72,13 +74,13 @@ def fetch(name: str, *, progress: Callable[[int, int], None] | None = None) -> P
             f"({len(status.changed)} of {len(dataset.files)} files do). "
             "Move it away or delete it, and it is downloaded again."
         )
-    wanted = [path.relative_to(folder).as_posix() for path in status.missing]
+    wanted = status.missing
     # The first file goes alone, so that being offline costs one timeout.
     pool = ThreadPoolExecutor(CONNECTIONS)
     try:
         done = 0
         for batch in (wanted[:1], wanted[1:]):
-            for _ in pool.map(lambda file: _download(dataset, file), batch):
+            for _ in pool.map(lambda path: _download(dataset, path), batch):
                 done += 1
                 if progress:
                     progress(done, len(wanted))
@@ -91,23 +93,33 @@ def _folder(dataset: Dataset) -> Path:
     return data_folder() / dataset.repository
 
 
-def _address(dataset: Dataset, file: str) -> str:
+def _file(dataset: Dataset, path: Path) -> str:
+    return path.relative_to(_folder(dataset)).as_posix()
+
+
+def address(dataset: Dataset, path: Path) -> str:
+    """Return where a file of the cache is published. `FEEDERBENCH_DATA_URL` names a mirror."""
     base = (os.environ.get("FEEDERBENCH_DATA_URL") or HOST).rstrip("/")
-    return f"{base}/{dataset.repository}/{dataset.commit}/{quote(file)}"
+    return f"{base}/{dataset.repository}/{dataset.commit}/{quote(_file(dataset, path))}"
 
 
-def _download(dataset: Dataset, file: str) -> None:
-    address, path = _address(dataset, file), _folder(dataset) / file
+def _download(dataset: Dataset, path: Path) -> None:
     try:
-        with urlopen(address, timeout=TIMEOUT) as response:
+        with urlopen(address(dataset, path), timeout=TIMEOUT) as response:
             content = response.read(dataset.size + 1)  # no file is larger than its set
+            promised = int(response.headers.get("Content-Length", 0))
     except (OSError, HTTPException, ValueError) as error:
-        raise _unavailable(dataset, file, str(getattr(error, "reason", error))) from error
+        if isinstance(error, HTTPError):
+            error.close()
+        raise _unavailable(dataset, path, str(getattr(error, "reason", error))) from error
+    if len(content) < promised <= dataset.size:
+        cause = f"it was cut off after {len(content):,} of {promised:,} bytes"
+        raise _unavailable(dataset, path, cause)
+    if hashlib.sha256(content).hexdigest() != dataset.files[_file(dataset, path)]:
+        raise _unavailable(dataset, path, "what arrived has the wrong checksum")
     try:
         with atomic(path) as scratch:
             scratch.write_bytes(content)
-            if sha256(scratch) != dataset.files[file]:
-                raise _unavailable(dataset, file, "what arrived has the wrong checksum")
     except OSError as error:
         raise DataUnavailableError(
             f"Cannot write {path}: {error.strerror}. "
@@ -115,12 +127,13 @@ def _download(dataset: Dataset, file: str) -> None:
         ) from error
 
 
-def _unavailable(dataset: Dataset, file: str, cause: str) -> DataUnavailableError:
-    folder = _folder(dataset)
-    missing = sum(not (folder / other).exists() for other in dataset.files)
+def _unavailable(dataset: Dataset, path: Path, cause: str) -> DataUnavailableError:
+    name, folder = dataset.name, _folder(dataset)
+    missing = sum(not (folder / file).exists() for file in dataset.files)
     return DataUnavailableError(
-        f"The data set '{dataset.name}' lacks {missing} of its {len(dataset.files)} files, and "
-        f"the download failed: {cause}.\nSave {_address(dataset, file)}\n  as {folder / file}\n"
-        f"and the others likewise, or run `feederbench data` on a machine that is online and copy "
-        f"its {dataset.repository} folder to {folder}. FEEDERBENCH_DATA names another cache."
+        f"The data set '{name}' lacks {missing} of its {len(dataset.files)} files, and the "
+        f"download failed: {cause}.\nSave {address(dataset, path)}\n  as {path}\n"
+        f"`feederbench data verify {name}` lists every such file. Or run `feederbench data "
+        f"download {name}` on a machine that is online, and copy its {dataset.repository} folder "
+        f"to {folder}. FEEDERBENCH_DATA names another cache."
     )

@@ -1,0 +1,3 @@
+# The defaults of `feederbench data`. Its schema is data.py.
+action: list
+names: []
