@@ -1,5 +1,6 @@
 """Sensors: where they go, and what they read."""
 
+from feederbench.sensors.conditions import expected_rmse
 from feederbench.sensors.greedy import GreedyPlacement
 from feederbench.sensors.placement import (
     Placement,
@@ -17,6 +18,7 @@ __all__ = [
     "Siting",
     "SpreadPlacement",
     "channels_at",
+    "expected_rmse",
     "place",
     "read",
     "unmeasured",

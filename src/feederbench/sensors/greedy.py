@@ -1,57 +1,104 @@
 """Greedy placement: each sensor goes where it lowers the expected error of `bayes` the most."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from feederbench.arrays import Floats
-from feederbench.sensors.conditions import representative
+from feederbench.sensors.conditions import representative, rmse_of
 from feederbench.sensors.placement import Placement, Siting
 from feederbench.sensors.uncertainty import Sites, Uncertainty
 
 _PROBES = 448  # in all: the sampling errors of the load conditions average out
+_ROUNDS = 8  # of exchange, at most
+_WORK = 300_000  # rounds times sensors times nodes, at most: a large set has little to gain
+_WORTHWHILE = 0.005  # the fall in RMSE, as a share, that earns another round
 
 
 class Search:
-    """A greedy search in progress. It starts from the installed sensors."""
+    """A set of sensors that is being built up from the installed ones and some `chosen` buses."""
 
-    def __init__(self, siting: Siting) -> None:
+    def __init__(self, siting: Siting, chosen: Sequence[str] = ()) -> None:
         self._siting, self._sites = siting, Sites(siting)
+        self._site = {name: k for k, name in enumerate((*siting.candidates, *siting.installed))}
         priors, self._weights = representative(siting)
         self._conditions = [
             Uncertainty(self._sites, prior, probes=_PROBES // len(priors), seed=k)
             for k, prior in enumerate(priors)
         ]
-        self.prior_variance = self.variance = self._mean_variance()  # (N,)
-        self._free = np.arange(len(siting.candidates))
-        self._add(range(len(self._free), len(self._sites.node)))
+        self.prior_variance = self.variance = self._mean_variance()  # (N,) with no sensor at all
+        self.chosen = list(chosen)
+        self.curve: list[float] = []  # the expected RMSE at the start, and after each new sensor
+        self._add([*siting.installed, *chosen])
 
-    def advance(self) -> str:
-        """Add the sensor that leaves the least mean variance at unmeasured nodes. Name its bus."""
-        scored, node = self._conditions[0].scored, self._sites.node[self._free]
-        falls = self._weights @ [each.falls()[self._free] for each in self._conditions]
+    def grow(self, count: int, target: float = 0.0) -> "Search":
+        """Add sensors until `count` are chosen, or the expected RMSE is below `target`."""
+        while len(self.chosen) < count and not self.curve[-1] < target:
+            self._advance()
+        return self
+
+    def move(self, bus: str) -> None:
+        """Move a chosen sensor to the best bus, given all the others. That may be where it is."""
+        self.chosen.remove(bus)
+        for condition in self._conditions:
+            condition.remove(self._site[bus])
+        self.variance = self._mean_variance()
+        self._advance()
+
+    def _advance(self) -> None:
+        """Add the sensor that leaves the least mean variance at the nodes with no sensor."""
+        scored, node = self._conditions[0].scored, self._sites.node
+        falls = self._weights @ [condition.falls() for condition in self._conditions]
         left = scored.sum() - ((node >= 0) & scored[node]).sum(axis=1)
         after = (self.variance[scored].sum() - falls) / np.maximum(left, 1)
-        best = self._free[after.argmin()]
-        self._free = self._free[self._free != best]
-        self._add([best])
-        return self._siting.candidates[best]
+        after[[self._site[name] for name in self.chosen]] = np.inf
+        candidates = self._siting.candidates
+        self.chosen.append(candidates[after[: len(candidates)].argmin()])
+        self._add(self.chosen[-1:])
 
-    def _add(self, sites: Sequence[int]) -> None:
+    def _add(self, buses: Sequence[str]) -> None:
         for condition in self._conditions:
-            condition.add(sites)
+            condition.add([self._site[name] for name in buses])
         self.variance = self._mean_variance()
+        self.curve.append(rmse_of(self.variance, self._conditions[0].scored, self._sites.scored))
 
     def _mean_variance(self) -> Floats:
         return self._weights @ [condition.variance() for condition in self._conditions]
 
 
-class GreedyPlacement(Placement):
-    """Each time, the bus that leaves the least expected RMSE. A larger set holds the smaller ones.
+def exchanged(siting: Siting, buses: Sequence[str]) -> list[str]:
+    """Improve a set by moving each sensor in turn, for as long as that pays."""
+    rounds = _WORK // max(len(buses) * len(siting.network.nodes.bus), 1)
+    if 1 < len(buses) < len(siting.candidates):
+        for _ in range(min(rounds, _ROUNDS)):
+            search = Search(siting, buses)  # afresh, since each move makes a search larger
+            for bus in buses:
+                search.move(bus)
+            buses, gain = search.chosen, 1 - search.curve[-1] / search.curve[0]
+            del search  # so that two are never in memory
+            if gain < _WORTHWHILE:
+                break
+    return list(buses)
 
-    It needs `Siting.priors`, and no readings. See docs/placement.md.
+
+def ranked(siting: Siting, buses: Sequence[str], target: float = 0.0) -> Search:
+    """Add only these buses, the most useful first, and stop early if the RMSE meets `target`."""
+    search = Search(replace(siting, candidates=tuple(sorted(buses, key=siting.network.bus))))
+    return search.grow(len(buses), target)
+
+
+class GreedyPlacement(Placement):
+    """Each time, the bus that leaves the least expected RMSE. It needs `Siting.priors`.
+
+    An early pick is a compromise that later ones make poor, so with `exchange` each sensor is then
+    moved to the best bus given the others. Without it, a larger set holds the smaller ones.
     """
 
+    def __init__(self, *, exchange: bool = True) -> None:
+        self._exchange = exchange
+
     def choose(self, siting: Siting, count: int) -> Sequence[str]:
-        search = Search(siting)
-        return [search.advance() for _ in range(count)]
+        buses = Search(siting).grow(count).chosen
+        better = exchanged(siting, buses) if self._exchange else buses
+        return buses if set(better) == set(buses) else ranked(siting, better).chosen

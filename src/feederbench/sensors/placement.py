@@ -1,8 +1,9 @@
 """Which buses carry a sensor."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
@@ -42,17 +43,32 @@ class Siting:
         seed: int = 0,
     ) -> "Siting":
         """Offer the allowed buses; by default, all from the head on, or all the primary ones."""
-        taken = dict.fromkeys(network.bus(name) for name in installed)
+        taken = dict.fromkeys(network.bus(name) for name in bus_names(installed))
         if allowed is None:
             buses = np.unique(network.nodes.bus)
             offered = buses[network.buses.primary[buses]] if primary_only else buses
             indices = [b for b in offered if b >= network.head or b not in network.substation]
         else:
-            indices = sorted({network.bus(name) for name in allowed})
+            indices = sorted({network.bus(name) for name in bus_names(allowed)})
         names = network.buses.names
+        if bare := sorted({*indices, *taken} - set(network.nodes.bus.tolist())):
+            raise InputError(f"Bus {names[bare[0]]} has no energised phase for a sensor to read.")
         candidates = tuple(names[bus] for bus in indices if bus not in taken)
         existing = tuple(names[bus] for bus in taken)
         return cls(network, candidates, priors, existing, kind, noise, primary_only, seed)
+
+    def check(self, count: int) -> None:
+        """Refuse a number of new sensors that the candidates cannot take."""
+        if not isinstance(count, Integral) or not 0 <= count <= len(self.candidates):
+            raise InputError(
+                f"sensors.count is {count}, but {self.network.name} has {len(self.candidates)} "
+                f"bus(es) that can take a new sensor. Give a whole number from 0 to that."
+            )
+
+
+def bus_names(buses: Iterable[str]) -> tuple[str, ...]:
+    """Take what people pass for a list of buses: also one bare name, and numbers such as 701."""
+    return tuple(map(str, [buses] if isinstance(buses, str | int) else buses))
 
 
 class Placement(ABC):
@@ -65,11 +81,7 @@ class Placement(ABC):
 
 def place(placement: Placement, siting: Siting, count: int) -> tuple[str, ...]:
     """Run a placement, and check both the request and the answer."""
-    if not 0 <= count <= len(siting.candidates):
-        raise InputError(
-            f"sensors.count is {count}, but {siting.network.name} has "
-            f"{len(siting.candidates)} buses that can take a sensor."
-        )
+    siting.check(count)
     chosen = tuple(str(bus).lower() for bus in placement.choose(siting, count)) if count else ()
     if len(chosen) != count or len(set(chosen) & set(siting.candidates)) != count:
         raise InputError(

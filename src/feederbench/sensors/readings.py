@@ -23,8 +23,8 @@ def channels_at(
     """
     if kind not in ("magnitude", "phasor"):
         raise InputError(f"sensors.kind is '{kind}'. Choose from: magnitude, phasor.")
-    if not noise >= 0:
-        raise InputError(f"sensors.noise is {noise}. It cannot be negative.")
+    if not 0 <= noise < np.inf:
+        raise InputError(f"sensors.noise must be a number of at least 0, not {noise}.")
     channels = []
     for bus in dict.fromkeys(network.bus(name) for name in buses):
         for node in network.nodes_at(bus):

@@ -37,7 +37,7 @@ _FINEST = 1e-6  # p.u. or radians; with less noise than this, C would drown in r
 
 
 class Sites:
-    """The S buses that have or may get a sensor, the candidates first, each with W channel slots."""
+    """The S candidate and then installed buses, each with W slots for its channels."""
 
     def __init__(self, siting: Siting) -> None:
         network, names = siting.network, (*siting.candidates, *siting.installed)
@@ -58,6 +58,12 @@ class Sites:
         for site, each in enumerate(nodes):
             self.node[site, : counts[site] : per_node] = each
 
+    def rows(self, sites: Sequence[int]) -> Indices:
+        """Return the slots that some sites use, numbered through all sites."""
+        index = np.array(sites, dtype=np.intp)
+        site, slot = np.nonzero(self.used[index])
+        return index[site] * self.used.shape[1] + slot
+
 
 class Uncertainty:
     """What is left unknown under one prior. It starts with no sensor, not even installed ones."""
@@ -68,12 +74,12 @@ class Uncertainty:
         self._spread = spread = Spread.of(prior.loads, prior.control_std)
         self._nodes, random = len(self.scored), stream(seed, "placement probes")
 
-        changes = spread @ random.standard_normal((spread.size, 4))
-        changes[prior.loads.mean.size :][np.isfinite(prior.relay_std)] *= 0.2  # the relay holds it
-        _, node_error, reading_error = linear.error(changes)
-        self._floor = (_UNABSORBED * node_error) ** 2
+        # As in `Gain`, and with its draws, some of the linearisation error counts as noise.
+        changes = spread @ stream(0, "linearisation").standard_normal((spread.size, 4))
+        held = np.hypot(1, prior.control_std / prior.relay_std)
+        changes[prior.loads.mean.size :] /= held[:, None]
         noise = np.concatenate([sites.noise, prior.relay_std[sites.relays]])
-        noise = np.hypot(noise, _UNABSORBED * reading_error)
+        noise = np.hypot(noise, _UNABSORBED * linear.error(changes)[2])
         noise = np.maximum(noise, np.where(sites.observation.is_angle, np.degrees(1), 1) * _FINEST)
 
         # The rows of H are the slots, of which unused ones are zero, and then the relays.
@@ -81,26 +87,28 @@ class Uncertainty:
         rows = np.flatnonzero(used)
         whiten = sparse.csr_array((1 / noise, (rows, np.arange(len(rows)))), (len(used), len(rows)))
         self._outputs = sparse.vstack([linear.by_node, whiten @ linear.by_state], "csr")
-        self._noise = np.zeros(sites.used.shape)
-        self._noise[sites.used] = noise[: len(sites.noise)]
+        self._node = np.concatenate([sites.node.ravel(), np.full(len(sites.relays), -1)])
+        self._noise = np.zeros(len(used))
+        self._noise[rows] = np.where(self._node[rows] >= 0, noise, 0)
 
         by_node = self._outputs[: self._nodes]
         seen = self._forward(by_node, random.standard_normal((spread.size, _DOMINANT)))
         seen = linalg.qr(self.scored[:, None] * seen, mode="economic")[0]
         causes = linalg.qr(self._backward(by_node, seen), mode="economic")[0]
-        self._node_probes = self.scored[:, None] * _probes(seen, probes, random)
+        self._node_probes = _probes(seen, probes, random)
         self._errors = self._forward(self._outputs, _probes(causes, probes, random))
-        self._reach = self._forward(
-            self._outputs[self._nodes :], self._backward(by_node, self._node_probes)
-        )
-        self._root = np.zeros((0, spread.size))  # R', a row for each reading so far
-        relays = np.arange(sites.used.size, len(used))
-        self._learn(relays, np.full(len(relays), -1), np.zeros(len(relays)))
+        back = self._backward(by_node, self.scored[:, None] * self._node_probes)
+        self._reach = self._forward(self._outputs[self._nodes :], back)
+        # For the rows G of H that were read, W [G, I] with W' W = (I + G G')^-1. So R' is W G.
+        self._root = np.zeros((0, spread.size))
+        self._column: dict[int, int] = {}  # of a row in that I
+        if sites.relays:
+            self._learn(np.arange(sites.used.size, len(used)))
 
     def variance(self) -> Floats:
         """Return the (N,) variance of the voltage magnitudes, in p.u. squared."""
         errors = self._errors[: self._nodes]
-        variance: Floats = np.einsum("nk,nk->n", errors, errors) + self._floor
+        variance: Floats = np.einsum("nk,nk->n", errors, errors)
         return variance
 
     def falls(self) -> Floats:
@@ -112,40 +120,61 @@ class Uncertainty:
         errors = self._errors[self._nodes :][: node.size].reshape(*node.shape, -1)
         reach = self._reach[: node.size].reshape(*node.shape, -1)
         inverse = np.linalg.inv(np.eye(node.shape[1]) + errors @ errors.mT)
-        rest = self._noise**2 * (1 - np.einsum("sii->si", inverse)) + self._floor[node]
+        noise = self._noise[: node.size].reshape(node.shape)
+        rest = noise**2 * (1 - np.einsum("sii->si", inverse))
         own = (node >= 0) & self.scored[node]
         falls: Floats = np.einsum("sij,sij->s", inverse, reach @ reach.mT) + (rest * own).sum(1)
         return falls
 
     def add(self, sites: Sequence[int]) -> None:
         """Put a sensor at each of some sites."""
-        site, slot = np.nonzero(self._sites.used[list(sites)])
-        rows = np.array(sites, dtype=np.intp)[site] * self._sites.used.shape[1] + slot
+        rows = self._sites.rows(sites)
         for start in range(0, len(rows), _BLOCK):
-            block = rows[start : start + _BLOCK]
-            self._learn(block, self._sites.node.ravel()[block], self._noise.ravel()[block])
+            self._learn(rows[start : start + _BLOCK])
 
-    def _learn(self, rows: Indices, nodes: Indices, noise: Floats) -> None:
-        """Condition on some rows of H, and stop scoring the nodes that they read, if any."""
-        if not len(rows):
-            return
-        unit = np.eye(len(rows))
-        sensitivity = self._backward(self._outputs[self._nodes + rows], unit)
-        covariance = sensitivity - self._root.T @ (self._root @ sensitivity)
-        lower = linalg.cholesky(unit + sensitivity.T @ covariance, lower=True)
-        root = linalg.solve_triangular(lower, covariance.T, lower=True)
-        self._root = np.vstack([self._root, root])
-        moved = self._forward(self._outputs, root.T)
+    def remove(self, site: int) -> None:
+        """Take a site's sensor away again. Each time, `errors` grows by a column a channel."""
+        rows, inputs = self._sites.rows([site]), self._spread.size
+        # Projecting its readings out of the root avoids the cancellation of a plain downdate.
+        basis, upper = linalg.qr(
+            self._root[:, [inputs + self._column[row] for row in rows]], mode="economic"
+        )
+        root = basis.T @ self._root
+        self._root -= basis @ root
+        moved = self._forward(self._outputs, root[:, :inputs].T)
+        self._errors = np.hstack([self._errors, moved])
+        _subtract(self._reach, moved[self._nodes :], -self._shift(rows, moved, linalg.inv(upper)))
+        nodes = self._node[rows][self._node[rows] >= 0]
+        self.scored[nodes] = self._sites.scored[nodes]
+
+    def _learn(self, rows: Indices) -> None:
+        """Condition on some rows of H, and stop scoring the nodes that they read."""
+        unit, inputs = np.eye(len(rows)), self._spread.size
+        slopes = self._backward(self._outputs[self._nodes + rows], unit).T
+        fresh = -(slopes @ self._root[:, :inputs].T) @ self._root
+        fresh[:, :inputs] += slopes
+        lower = linalg.cholesky(unit + fresh[:, :inputs] @ slopes.T, lower=True)
+        root = linalg.solve_triangular(lower, np.hstack([fresh, unit]), lower=True)
+        self._column |= {row: len(self._root) + k for k, row in enumerate(rows)}
+        self._root = np.block([[self._root, np.zeros((len(self._root), len(rows)))], [root]])
+        moved = self._forward(self._outputs, root[:, :inputs].T)
 
         # Andrews's square-root form of the Kalman update, which needs no simulated noise.
         step = linalg.solve_triangular(lower + unit, self._errors[self._nodes + rows], lower=True)
         _subtract(self._errors, moved, step)
+        self.scored[self._node[rows][self._node[rows] >= 0]] = False
+        _subtract(self._reach, moved[self._nodes :], self._shift(rows, moved, lower))
 
-        read = nodes >= 0
-        dropped = (lower.T * noise)[:, read] @ self._node_probes[nodes[read]]
-        self._node_probes[nodes[read]], self.scored[nodes[read]] = 0, False
-        explained = moved[: self._nodes].T @ self._node_probes
-        _subtract(self._reach, moved[self._nodes :], dropped + explained)
+    def _shift(self, rows: Indices, moved: Floats, factor: Floats) -> Floats:
+        """Return X such that some rows' readings lower `reach` by their H r X.
+
+        They lower C by r r', `moved` is [A; H] r, and `factor` is a square root of their S. The
+        first term is what they explain, and the second is their own nodes leaving the score.
+        """
+        nodes = self._node[rows]
+        own = (nodes >= 0) & self._sites.scored[nodes]
+        explained = (self.scored * moved[: self._nodes].T) @ self._node_probes
+        return explained + (factor.T * (own * self._noise[rows])) @ self._node_probes[nodes]
 
     def _forward(self, outputs: Sparse, w: Floats) -> Floats:
         """Return how some outputs, given by their slopes to the state, move with columns of w."""

@@ -1,0 +1,17 @@
+"""The folder that a command writes its results in."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from feederbench.errors import InputError
+
+
+def check_out(out: Path, files: Iterable[str], inputs: Iterable[Path | None]) -> None:
+    """Refuse at once a folder in which these files would replace something that is no result."""
+    if out.exists() and not out.is_dir():
+        raise InputError(f"out must be a folder, and {out} is a file.")
+    given = [path for path in inputs if path is not None and path.exists()]
+    for target in (out / name for name in files):
+        if target.is_dir() or (target.exists() and any(map(target.samefile, given))):
+            what = "a folder" if target.is_dir() else "an input"
+            raise InputError(f"The results would replace {target}, {what}. Choose another out.")

@@ -1,0 +1,119 @@
+"""How many sensors, and where: a ranked set that fits a count or meets a target error."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from feederbench.arrays import Floats
+from feederbench.errors import InputError
+from feederbench.sensors.conditions import expected_rmse, expected_variance
+from feederbench.sensors.greedy import Search, exchanged, ranked
+from feederbench.sensors.placement import Siting
+from feederbench.sensors.readings import unmeasured
+
+_FEW_CANDIDATES = 300  # so few that a search may simply run through them all
+_PATIENCE = 100  # sensors, after which a larger search asks if the target can be met at all
+MOST_SENSORS = 1000  # sensors that a search with no count goes up to
+
+
+@dataclass(frozen=True, eq=False)
+class SensorPlan:
+    """K new sensors, the most useful first, and the error to expect from them."""
+
+    siting: Siting = field(repr=False)  # `expected_rmse` takes it, to judge any other set
+    buses: tuple[str, ...]
+    rmse: Floats  # (K + 1,) p.u., with the installed sensors and the first 0 to K new ones
+    # By bus, the share of its prior variance that the installed and the new sensors remove.
+    observability: pd.Series = field(repr=False)
+    target: float | None = None
+    # If the target is missed: how many new sensors give the best reachable RMSE, and that RMSE.
+    best_reachable: tuple[int, float] | None = None
+    notices: tuple[str, ...] = ()
+
+    @property
+    def sensors(self) -> pd.DataFrame:
+        """`rank`, `bus`, and the `expected_rmse` with the sensors up to that rank."""
+        ranks = np.arange(1, len(self.rmse))
+        return pd.DataFrame({"rank": ranks, "bus": self.buses, "expected_rmse": self.rmse[1:]})
+
+
+def plan(siting: Siting, count: int | None, target: float | None, *, exchange: bool) -> SensorPlan:
+    """Place `count` sensors; or as few as meet `target`, and then at most `count`."""
+    best_reachable = None
+
+    def finish(buses: list[str]) -> Search:
+        return ranked(siting, exchanged(siting, buses) if exchange else buses, target or 0.0)
+
+    if target is None:
+        assert count is not None
+        search = finish(Search(siting).grow(count).chosen)
+    else:
+        order, fullest = _greedy_towards(siting, count, target)
+        search = finish(order)
+        if search.curve[-1] >= target:
+            own = (len(search.chosen), search.curve[-1])
+            best_reachable = fullest if fullest and fullest[1] < own[1] else own
+        # Exchange may let fewer sensors do.
+        while exchange and search.chosen and not best_reachable:
+            fewer = finish(order[: len(search.chosen) - 1])
+            if fewer.curve[-1] >= target:
+                break
+            search = fewer
+    share = _observability(siting, search.prior_variance, search.variance)
+    curve = np.array(search.curve)
+    return SensorPlan(siting, tuple(search.chosen), curve, share, target, best_reachable)
+
+
+def check_request(siting: Siting, count: int | None, target: float | None) -> None:
+    """Refuse a count or a target that `plan` cannot work with."""
+    if count is None and target is None:
+        raise InputError("Give a count of sensors, or a target error.")
+    if target is not None and not 0 < target < np.inf:
+        raise InputError(f"sensors.target must be an RMSE above 0, in p.u., not {target}.")
+    if count is not None:  # beside a target it is only a budget, which may be ample
+        siting.check(count if target is None else min(count, len(siting.candidates)))
+
+
+def _greedy_towards(
+    siting: Siting, count: int | None, target: float
+) -> tuple[list[str], tuple[int, float] | None]:
+    """Return the greedy order up to the target, or else up to its least error.
+
+    If it gave up because even the fullest set misses the target, also return its count and RMSE.
+    """
+    offered, search = len(siting.candidates), Search(siting)
+    if count is None and offered > _FEW_CANDIDATES:
+        if search.grow(_PATIENCE, target).curve[-1] < target:
+            return search.chosen, None
+        if (fullest := _fullest(siting))[1] >= target:
+            return search.chosen, fullest
+    search.grow(min(offered, MOST_SENSORS if count is None else count), target)
+    return search.chosen[: np.argmin(search.curve)], None
+
+
+def _fullest(siting: Siting) -> tuple[int, float]:
+    """Return the size and the RMSE of the best set that leaves out few candidates.
+
+    The RMSE is a mean over the buses with no sensor, so leaving out the best known ones lowers it.
+    """
+    network, everywhere = siting.network, (*siting.installed, *siting.candidates)
+    variance = expected_variance(siting, everywhere)
+    scored = unmeasured(network, siting.installed, primary_only=siting.primary_only)
+    total, nodes = (np.bincount(network.nodes.bus, each) for each in (variance * scored, scored))
+    spare = [bus for bus in map(network.bus, siting.candidates) if nodes[bus]]
+    spare.sort(key=lambda bus: total[bus] / nodes[bus])
+    barred = unmeasured(network, everywhere, primary_only=siting.primary_only)
+    sums = np.cumsum([variance[barred].sum(), *total[spare]])
+    counts = np.cumsum([barred.sum(), *nodes[spare]])
+    left_out = spare[: np.argmin(np.where(counts > 0, sums / np.maximum(counts, 1), np.inf))]
+    buses = sorted(set(siting.candidates) - {network.buses.names[bus] for bus in left_out})
+    return len(buses), expected_rmse(siting, buses)
+
+
+def _observability(siting: Siting, prior: Floats, posterior: Floats) -> pd.Series:
+    names = [siting.network.buses.names[bus] for bus in siting.network.nodes.bus]
+    nodes = pd.DataFrame({"bus": names, "prior": prior, "posterior": posterior})
+    buses = nodes.groupby("bus", sort=False).sum()
+    share = (1 - buses["posterior"] / buses["prior"]).clip(0, 1)
+    return share.rename("observability")
