@@ -1,35 +1,28 @@
-"""Index a circuit: find what is energised, its tree and voltage bases, and the nodes to estimate."""
+"""Index a circuit: what is energised, its tree and voltage bases, and the nodes to estimate."""
 
-from collections import defaultdict
+from collections import Counter
 from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from feederbench.arrays import Floats, Indices, Mask, Phasors
+from feederbench.arrays import Floats, Indices, Phasors
 from feederbench.errors import FeederError
 from feederbench.network.admittance import stamp
-from feederbench.network.circuit import Circuit, Device, listed
-from feederbench.network.model import (
-    GROUND,
-    Branch,
-    Buses,
-    Conductors,
-    Devices,
-    Network,
-    Nodes,
-    Source,
-)
+from feederbench.network.circuit import Circuit, Element, listed
+from feederbench.network.legs import connect
+from feederbench.network.levels import levels, nodes_of
+from feederbench.network.model import GROUND, Branch, Buses, Network, Source
 from feederbench.network.script import Script
-from feederbench.network.wiring import Wiring, trace
-
-PHASES = {1: "a", 2: "b", 3: "c"}
-_LOW = 0.3  # of a bus's highest voltage: below this, a conductor is a neutral
+from feederbench.network.wiring import trace
 
 
 def build(name: str, circuit: Circuit, script: Script) -> Network:
     """Return the energised part of a circuit as arrays."""
+    if broken := [e.name for e in circuit.elements if not np.isfinite(e.admittance).all()]:
+        raise FeederError(f"No admittance can be worked out for {listed(broken)}. Check its data.")
+    circuit, stars = _without_star_points(circuit)
     wiring = trace(circuit)
     bus_index = {bus: k for k, bus in enumerate(wiring.buses)}
     index = {conductor: k for k, conductor in enumerate(wiring.conductors)}
@@ -48,26 +41,24 @@ def build(name: str, circuit: Circuit, script: Script) -> Network:
         for k, element in enumerate(circuit.elements)
         if element.current is not None and k in kept
     )
-    controls = tuple(
-        replace(c, branch=kept[c.branch]) for c in circuit.controls if c.branch in kept
-    )
 
     bus = np.array([bus_index[b] for b, _ in wiring.conductors])
-    no_load = _no_load(branches, sources, len(index))
-    highest = np.zeros(len(bus_index))
-    np.maximum.at(highest, bus, np.abs(no_load))
-    number = np.array([n for _, n in wiring.conductors])
-    # Without an earth, voltages to earth are arbitrary and only the numbers tell the phases.
-    raised = np.where(wiring.grounded[bus], np.abs(no_load) > _LOW * highest[bus], number <= 3)
-    conductors = Conductors(bus, number, no_load, wiring.fed & raised)
-
     feeding = [branches[kept[k]] for k in wiring.feeding]
-    base, notices = _bases(circuit, wiring, feeding, conductors)
-    devices, dead = _devices(circuit.devices, index, bus_index, conductors, base)
-    if dead:
-        notices.append(f"Not energised, and left out: {listed(dead)}.")
-    if unfed := [b for b in circuit.bases if b not in bus_index]:
+    no_load = _no_load(branches, sources, len(index))
+    conductors, base, notices = levels(circuit, wiring, feeding, bus, no_load)
+    nodes = nodes_of(conductors, wiring, base)
+    devices, changed = connect(circuit.devices, wiring, conductors, base)
+    estimated = stars | {wiring.buses[b] for b in nodes.bus}
+    if unfed := [b for b in circuit.bases if b not in estimated]:
         notices.append(f"Buses that no source feeds have no estimate: {listed(unfed)}.")
+    if not circuit.converged:
+        notices.append("OpenDSS does not converge at the model's own loads.")
+    live = np.append(conductors.live, False)
+    controls = tuple(
+        replace(control, branch=kept[control.branch])
+        for control in circuit.controls
+        if control.branch in kept and live[branches[kept[control.branch]].conductors].any()
+    )
 
     distance = _distance(wiring.parent, feeding, bus, base)
     trunk = _trunk(wiring.parent, devices.bus, radial=not wiring.loops)
@@ -89,7 +80,6 @@ def build(name: str, circuit: Circuit, script: Script) -> Network:
         primary=base >= min(1e3 / np.sqrt(3) + 1, 0.9 * base[head]),
         coordinates=np.array([circuit.coordinates.get(b, (np.nan,) * 2) for b in wiring.buses]),
     )
-    nodes = _nodes(conductors, wiring, base)
     return Network(
         name,
         buses,
@@ -102,9 +92,35 @@ def build(name: str, circuit: Circuit, script: Script) -> Network:
         head,
         tuple(b for b in substation if b == 0 or b not in devices.bus),
         wiring.loops,
-        (*circuit.notices, *notices),
+        (*circuit.notices, *notices, *changed),
         script,
     )
+
+
+def _without_star_points(circuit: Circuit) -> tuple[Circuit, set[str]]:
+    """Kron-reduce the capacitors' floating star points, which have no voltage when switched off.
+
+    Also returns the buses that those were on.
+    """
+    ends = [terminal for element in circuit.elements for terminal in element.terminals]
+    ends += [device.terminal for device in circuit.devices]
+    uses = Counter((bus, n) for bus, numbers in ends for n in set(numbers))
+    stars = set()
+
+    def reduced(element: Element) -> Element:
+        if not element.name.startswith("capacitor.") or len(element.terminals) == 1:
+            return element
+        (home, near), (bus, far) = element.terminals
+        n, y = len(near), element.admittance
+        if n == 1 or len(set(far)) > 1 or not far[0] or uses[bus, far[0]] > 1:
+            return element
+        stars.add(bus)
+        admittance = np.zeros_like(y)
+        if total := y[n:, n:].sum():
+            admittance[:n, :n] = y[:n, :n] - np.outer(y[:n, n:].sum(1), y[n:, :n].sum(0)) / total
+        return replace(element, terminals=((home, near), (home, (0,) * n)), admittance=admittance)
+
+    return replace(circuit, elements=[reduced(element) for element in circuit.elements]), stars
 
 
 def _no_load(branches: list[Branch], sources: tuple[Source, ...], size: int) -> Phasors:
@@ -119,113 +135,8 @@ def _no_load(branches: list[Branch], sources: tuple[Source, ...], size: int) -> 
     except RuntimeError:
         voltage = np.full(size, np.nan, dtype=complex)
     if not np.isfinite(voltage).all():
-        broken = [b.name for b in branches if not np.isfinite(b.admittance).all()]
-        raise FeederError(f"The model's admittance matrix is singular. {listed(broken)}".strip())
+        raise FeederError("The model's admittance matrix is singular.")
     return voltage
-
-
-def _bases(
-    circuit: Circuit, wiring: Wiring, feeding: list[Branch], conductors: Conductors
-) -> tuple[Floats, list[str]]:
-    """Return the model's own bases where they fit the transformer ratings, else those ratings."""
-
-    def rated(branch: Branch, bus: int) -> float:
-        terminal = next(
-            k for k, ends in enumerate(branch.conductors) if conductors.bus[ends.max()] == bus
-        )
-        ends = branch.conductors[terminal]
-        between_phases = GROUND not in ends[:2] and conductors.live[ends[:2]].all()
-        across_line = branch.phases > 1 or between_phases
-        return 1e3 * branch.windings[terminal].kv / (np.sqrt(3) if across_line else 1)
-
-    base = np.zeros(len(wiring.buses))
-    replaced = []
-    for bus, (parent, branch) in enumerate(zip(wiring.parent, feeding, strict=True)):
-        if parent < 0:
-            base[bus] = 1e3 * circuit.elements[wiring.feeding[bus]].kv
-        elif branch.windings and len({winding.kv for winding in branch.windings}) > 1:
-            base[bus] = rated(branch, bus)
-        else:
-            base[bus] = base[parent]
-        stated = circuit.bases.get(wiring.buses[bus], 0.0)
-        if 0.8 < stated / base[bus] < 1.25:
-            base[bus] = stated
-        elif parent < 0 or base[bus] != base[parent]:
-            replaced.append(wiring.buses[bus])
-    notice = f"Voltage bases come from the ratings, as none in the model fits: {listed(replaced)}."
-    return base, [notice] if replaced else []
-
-
-def _nodes(conductors: Conductors, wiring: Wiring, base: Floats) -> Nodes:
-    phases: dict[int, list[int]] = defaultdict(list)
-    neutral: dict[int, int] = {}
-    for k, bus in enumerate(conductors.bus.tolist()):
-        if conductors.live[k]:
-            phases[bus].append(k)
-        elif wiring.fed[k] or conductors.number[k] > 3:
-            neutral.setdefault(bus, k)
-
-    def label(conductor: int) -> str:
-        number = int(conductors.number[conductor])
-        return PHASES.get(number, str(number))
-
-    rows: list[tuple[int, str, int, int, float]] = []
-    for bus, live in phases.items():
-        if wiring.grounded[bus] or (len(live) == 1 and bus in neutral):
-            rows += [(bus, label(k), k, neutral.get(bus, GROUND), base[bus]) for k in live]
-        else:
-            pairs = [
-                (p, m) for p in live for m in live if label(p) + label(m) in ("ab", "bc", "ca")
-            ]
-            rows += [(bus, label(p) + label(m), p, m, np.sqrt(3) * base[bus]) for p, m in pairs]
-    buses, phase, plus, minus, volts = zip(*rows, strict=True)
-    return Nodes(np.array(buses), phase, np.array(plus), np.array(minus), np.array(volts))
-
-
-def _devices(
-    devices: list[Device],
-    index: dict[tuple[str, int], int],
-    bus_index: dict[str, int],
-    conductors: Conductors,
-    base: Floats,
-) -> tuple[Devices, list[str]]:
-    """Return the energised devices and the names of the others."""
-    voltage = np.append(conductors.no_load, 0)
-    live: Mask = np.append(conductors.live, False)
-    kept: list[Device] = []
-    legs: list[tuple[int, int, int]] = []
-    dead, refused = [], []
-    for device in devices:
-        bus = device.terminal[0]
-        ends = [[index.get((bus, n), GROUND) for n in leg] for leg in device.legs]
-        if not live[ends].any():
-            dead.append(device.name)
-        elif any(n and (bus, n) not in index for leg in device.legs for n in leg):
-            refused.append(f"{device.name} (on a conductor that nothing else is connected to)")
-        elif any(
-            not live[leg].any()
-            or abs(voltage[leg[0]] - voltage[leg[1]]) < _LOW * base[bus_index[bus]]
-            for leg in ends
-        ):
-            refused.append(f"{device.name} (only some of its phases are energised)")
-        else:
-            legs += [(len(kept), plus, minus) for plus, minus in ends]
-            kept.append(device)
-    if refused:
-        raise FeederError(f"Cannot model as constant power: {listed(refused, most=20)}.")
-    if not kept:
-        raise FeederError("The model has no energised load or generator.")
-    leg_device, plus, minus = np.array(legs).T
-    return Devices(
-        names=tuple(device.name for device in kept),
-        bus=np.array([bus_index[device.terminal[0]] for device in kept]),
-        kw=np.array([device.kw for device in kept]),
-        kvar=np.array([device.kvar for device in kept]),
-        rating=np.array([device.rating for device in kept]),
-        leg_device=leg_device,
-        leg_plus=plus,
-        leg_minus=minus,
-    ), dead
 
 
 def _trunk(parent: Indices, device_bus: Indices, *, radial: bool) -> tuple[int, ...]:

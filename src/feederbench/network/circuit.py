@@ -20,6 +20,13 @@ class Element:
     windings: tuple[Winding, ...] = ()
     current: Phasors | None = None
     kv: float = 0.0
+    earthed: tuple[int, ...] = ()  # the windings that have a neutral impedance of their own
+
+    @property
+    def is_shunt(self) -> bool:
+        """Whether it stays on one bus, or all its far ends meet in a star point."""
+        (home, _), (bus, far) = self.terminals[0], self.terminals[-1]
+        return bus == home or not any(far) or (self.phases > 1 and len(set(far)) == 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +58,9 @@ class Circuit:
     devices: list[Device] = field(default_factory=list)
     controls: list[Control] = field(default_factory=list)
     bases: dict[str, float] = field(default_factory=dict)  # line-to-neutral volts, or 0
+    default_bases: bool = False  # they were picked from OpenDSS's list, not the model's
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
+    converged: bool = True  # at its own loads
     notices: list[str] = field(default_factory=list)
 
 

@@ -1,14 +1,18 @@
 """Get a feeder: a user's OpenDSS model, or one that is known by name."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 from feederbench.errors import InputError, suggest
 from feederbench.network.build import build
+from feederbench.network.circuit import Circuit
 from feederbench.network.ieee37 import ieee37
 from feederbench.network.model import Network
-from feederbench.network.opendss import vocabulary
+from feederbench.network.opendss import UnsolvableError, vocabulary
+from feederbench.network.opendss_edit import is_short, with_jumpers, without
 from feederbench.network.opendss_read import read_circuit
 from feederbench.network.script import Script, read_script
 from feederbench.network.synthetic import lv142, radial
@@ -50,4 +54,30 @@ def from_commands(name: str, commands: Sequence[str]) -> Network:
 
 def from_script(name: str, script: Script) -> Network:
     """Build a feeder from a flattened model."""
-    return build(name, read_circuit(script), script)
+    circuit, script = _read(script)
+    network = build(name, circuit, script)
+    # A dead island has no voltage reference, and can keep OpenDSS from converging anywhere.
+    if dead := _left_out(circuit, network):
+        script = without(script, dead)
+        if not circuit.converged:
+            again = read_circuit(script)
+            whole = replace(again, devices=circuit.devices, bases=circuit.bases)
+            network = build(name, whole, script)
+    return replace(network, script=script)
+
+
+def _read(script: Script) -> tuple[Circuit, Script]:
+    """Read a script, mended first if it holds jumpers of no impedance."""
+    with suppress(UnsolvableError):
+        circuit = read_circuit(script)
+        if not any(is_short(element.name, element.admittance) for element in circuit.elements):
+            return circuit, script
+    script = with_jumpers(script)
+    return read_circuit(script), script
+
+
+def _left_out(circuit: Circuit, network: Network) -> list[str]:
+    kept = {*network.devices.names, *(branch.name for branch in network.branches)}
+    names = [element.name for element in circuit.elements] + [d.name for d in circuit.devices]
+    idle = [name for c in circuit.controls if c.name not in kept for name in c.controllers]
+    return idle + [name for name in names if name not in kept]

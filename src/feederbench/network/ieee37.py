@@ -1,4 +1,4 @@
-"""The IEEE 37-node test feeder, described from the figures of the IEEE PES Test Feeder Working Group.
+"""The IEEE 37-node test feeder, from the figures of the IEEE PES Test Feeder Working Group.
 
 It is a 4.8 kV three-wire delta feeder of underground cable, behind an open-delta regulator.
 """

@@ -20,7 +20,10 @@ GROUND = -1
 
 @dataclass(frozen=True, eq=False)
 class Buses:
-    """The B energised buses, in depth-first order from the source, which is bus 0."""
+    """The B energised buses, in depth-first order from the source, which is bus 0.
+
+    A bus that only a neutral or a dead phase reaches is among them, but has no nodes.
+    """
 
     names: tuple[str, ...]  # lower case
     base: Floats  # (B,) line-to-neutral volts
@@ -174,12 +177,12 @@ class Network:
 
     @cached_property
     def _bus_index(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.buses.names)}
+        return {name.casefold(): index for index, name in enumerate(self.buses.names)}
 
     def bus(self, name: str) -> int:
         """Return the index of a bus, whatever the letter case of its name."""
         try:
-            return self._bus_index[name.strip().lower()]
+            return self._bus_index[name.strip().casefold()]
         except KeyError:
             hint = suggest(name, self.buses.names)
             raise InputError(f"{self.name} has no energised bus '{name}'. {hint}") from None

@@ -1,6 +1,7 @@
 """The one door to OpenDSS: private engines, loaded with a script and solved to a known state."""
 
 import queue
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -8,15 +9,19 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import opendssdirect
 
 from feederbench.errors import FeederError
+from feederbench.limits import MAX_NODES
 from feederbench.network.script import Script
 
 Engine: TypeAlias = Any  # an OpenDSSDirect.py context
 EngineError: type[Exception] = opendssdirect.DSSException
 
-_CONTROLS_UNSETTLED = 485
+SOLVES = ("solve", "calcvoltagebases", "allocateloads", "buildy")
+_DRAWS = ("buscoords", "latlongcoords", "setbusxy", "interpolate", "rotate")
+_CONTROLS_UNSETTLED, _DUPLICATE = 485, 266
 # What a `clear` would let one model pass on to the next.
 _RESET = (
     "clear",
@@ -30,16 +35,20 @@ _SNAPSHOT = "set maxiterations=200 maxcontroliter=200 loadmodel=powerflow algori
 _idle: queue.SimpleQueue[Engine] = queue.SimpleQueue()
 
 
+class UnsolvableError(FeederError):
+    """A model that OpenDSS reads, but whose matrix it cannot build."""
+
+
 @contextmanager
 def _borrow() -> Iterator[Engine]:
+    # These hold for the whole process, and a new engine would at once change its directory.
+    basic = opendssdirect.Basic
+    for allow in (basic.AllowChangeDir, basic.AllowEditor, basic.AllowForms, basic.AllowDOScmd):
+        allow(False)
     try:
         dss = _idle.get_nowait()
     except queue.Empty:
         dss = opendssdirect.dss.NewContext()
-        dss.Basic.AllowChangeDir(False)
-        dss.Basic.AllowEditor(False)
-        dss.Basic.AllowForms(False)
-        dss.Basic.AllowDOScmd(False)
     try:
         yield dss
     finally:
@@ -59,8 +68,8 @@ def vocabulary() -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 
 @contextmanager
-def engine(script: Script) -> Iterator[Engine]:
-    """Yield an engine that holds the model as written, with its controls settled."""
+def defined(script: Script) -> Iterator[Engine]:
+    """Yield an engine that has run a script, and no more."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, _borrow() as dss:
         for name, content in script.files.items():
             Path(scratch, name).write_bytes(content)
@@ -69,14 +78,23 @@ def engine(script: Script) -> Iterator[Engine]:
             dss.Text.Command(command)
         _run(dss, script)
         if not dss.Basic.NumCircuits():
-            raise FeederError("The model has no 'New Circuit'. Is this its master file?")
+            raise FeederError("The model leaves no circuit. Does it end with 'Clear'?")
+        _prepare(dss)
+        yield dss
+
+
+@contextmanager
+def engine(script: Script) -> Iterator[Engine]:
+    """Yield an engine that holds the model as written, with its controls settled."""
+    with defined(script) as dss:
         dss.Text.Command(_SNAPSHOT)
-        # The topology is taken as given: an overload must not open a fuse.
-        disable(dss, "fuse", "relay", "recloser")
+        dss.Solution.ControlMode(min(dss.Solution.ControlMode(), 0))  # off, or else static
         try:
-            settle(dss)
+            if not settle(dss):  # it may have started from the wreck of the model's own solve
+                dss.Solution.SolveDirect()
+                settle(dss)
         except EngineError as error:
-            raise FeederError(f"OpenDSS cannot solve the model: {_message(error)}") from None
+            raise UnsolvableError(f"OpenDSS cannot solve the model: {_message(error)}") from None
         disable(dss, "swtcontrol")
         yield dss
 
@@ -91,7 +109,12 @@ def settle(dss: Engine) -> bool:
         # Hunting controls stop somewhere, and the power flow there is still a true state.
         dss.Text.Command("set maxiterations=200")  # any command lifts the abort
         dss.Solution.SolveNoControl()
-    return bool(dss.Solution.Converged())
+    return converged(dss)
+
+
+def converged(dss: Engine) -> bool:
+    """Say whether the last solution holds. OpenDSS also says so when it has overflowed."""
+    return bool(dss.Solution.Converged() and np.isfinite(dss.Circuit.TotalPower()).all())
 
 
 def disable(dss: Engine, *classes: str) -> None:
@@ -100,20 +123,39 @@ def disable(dss: Engine, *classes: str) -> None:
         dss.Text.Command(f"disable {name}.*")
 
 
+def _prepare(dss: Engine) -> None:
+    """Get ready for a solution, unless the model is too large."""
+    dss.Text.Command("makebuslist")
+    if (count := dss.Circuit.NumNodes()) > MAX_NODES:
+        raise FeederError(f"The model has {count:,} nodes; the limit is {MAX_NODES:,}.")
+    # The topology is taken as given: an overload must not open a fuse.
+    disable(dss, "fuse", "relay", "recloser")
+
+
 def _run(dss: Engine, script: Script) -> None:
     run = dss.Text.Command
     for index, command in enumerate(script.commands):
-        if command.startswith("solve "):
-            # The model's own solves may fail on its own iteration limits; ours comes after.
-            with suppress(EngineError):
-                run(command)
-            continue
         try:
-            run(command)
+            if command.startswith(SOLVES):
+                # These may fail on the model's own iteration limits. Our solution comes after.
+                with suppress(EngineError):
+                    _prepare(dss)
+                    run(command)
+            elif command.startswith(_DRAWS):
+                with suppress(EngineError):  # a flaw in the map changes no voltage
+                    run("makebuslist")
+                    run(command)
+            else:
+                run(command)
         except EngineError as error:
-            origin = script.origins[index] if script.origins else command
+            origin = script.origins[index] if index < len(script.origins) else command
             raise FeederError(f"{origin}: OpenDSS says: {_message(error)}") from None
 
 
 def _message(error: Exception) -> str:
-    return " ".join(str(error.args[-1]).split())
+    """Return OpenDSS's own account of an error on one line, without its boilerplate."""
+    text = " ".join(str(error.args[-1]).split())
+    if error.args[0] == _DUPLICATE and (name := re.search('".*"', text)):
+        return f"{name[0]} is defined twice. Rename one, or change 'New' to 'Edit'."
+    described = re.search("Error Description: (.*?) Probable Cause", text)
+    return (described[1] if described else text)[:300]

@@ -1,10 +1,22 @@
-"""Append changes to a model's script."""
+"""Add changes to a model's script."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
-from feederbench.network.opendss import engine
+import numpy as np
+
+from feederbench.arrays import Phasors
+from feederbench.network.circuit import listed
+from feederbench.network.opendss import SOLVES, Engine, EngineError, defined, engine
 from feederbench.network.script import Script
+
+# Below this, round-off in an admittance swamps the loads. It drops 0.1 mV at 1,000 A.
+LEAST_OHMS = 1e-7
+_JUMPERS = {
+    "line": f"switch=yes r1={LEAST_OHMS} r0={LEAST_OHMS} x1=0 x0=0 c1=0 c0=0 length=1",
+    "reactor": f"r={LEAST_OHMS} x=0",
+}
 
 
 def edited(script: Script, lengths: Mapping[str, float], taps: Mapping[str, float]) -> Script:
@@ -14,7 +26,54 @@ def edited(script: Script, lengths: Mapping[str, float], taps: Mapping[str, floa
         for name, factor in lengths.items():
             dss.Lines.Name(name.partition(".")[2])
             commands.append(f"edit {quoted(name)} length={factor * dss.Lines.Length()}")
-    return replace(script, commands=(*script.commands, *commands), origins=())
+    return replace(script, commands=(*script.commands, *commands))
+
+
+def without(script: Script, names: Sequence[str]) -> Script:
+    """Return a script that ends by disabling some elements."""
+    commands = (f"edit {quoted(name)} enabled=no" for name in names)
+    return replace(script, commands=(*script.commands, *commands))
+
+
+def is_short(name: str, admittance: Phasors) -> bool:
+    """Say whether an element is a line or reactor with less than `LEAST_OHMS`."""
+    return name.partition(".")[0] in _JUMPERS and not np.abs(admittance).max() < 1.01 / LEAST_OHMS
+
+
+def with_jumpers(script: Script) -> Script:
+    """Return a script in which no line or reactor has less than `LEAST_OHMS`."""
+    with defined(_without_solves(script)) as dss:
+        with suppress(EngineError):
+            dss.Solution.BuildYMatrix(2, False)
+        names = [
+            n.lower() for n in dss.Circuit.AllElementNames() if _needs_impedance(dss, n.lower())
+        ]
+    edits = [f"edit {quoted(name)} {_JUMPERS[name.partition('.')[0]]}" for name in names]
+    commands: list[str] = []
+    for command in script.commands:
+        # OpenDSS passes over an edit of what is not yet defined.
+        commands += [*edits, command] if command.startswith(SOLVES) else [command]
+    notice = f"Next to no impedance, raised to {LEAST_OHMS:g} ohm: {listed(names)}."
+    return (
+        Script((*commands, *edits), script.files, (), (*script.notices, notice))
+        if names
+        else script
+    )
+
+
+def _without_solves(script: Script) -> Script:
+    commands = ("makebuslist" if c.startswith(SOLVES) else c for c in script.commands)
+    return replace(script, commands=tuple(commands))
+
+
+def _needs_impedance(dss: Engine, name: str) -> bool:
+    element = dss.CktElement
+    dss.Circuit.SetActiveElement(name)
+    if name.partition(".")[0] not in _JUMPERS or not element.Enabled():
+        return False
+    admittance = np.array(element.YPrim()).view(complex)
+    # OpenDSS leaves nothing but zeros for a line whose impedance it cannot invert.
+    return is_short(name, admittance) or not admittance.any()
 
 
 def quoted(name: str) -> str:

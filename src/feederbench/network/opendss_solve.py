@@ -11,14 +11,13 @@ from feederbench.arrays import Floats, Phasors
 from feederbench.errors import ConvergenceError, InputError
 from feederbench.network.model import Control, Network
 from feederbench.network.opendss import Engine, EngineError, disable, engine, settle
+from feederbench.network.opendss_controls import Bank
 from feederbench.network.opendss_edit import quoted
-from feederbench.network.opendss_read import capacitor_share, set_capacitor
 
 ControlMode: TypeAlias = Literal["active", "frozen"]
 
-_TOLERANCE = 1e-9  # p.u.
-# Round-off in near-zero impedances can keep a solved case from ever meeting the first tolerance.
-_RETRIES = (1e-8, 1e-7, 1e-6)
+# In p.u. Round-off in near-zero impedances can keep a solved case from ever meeting the first.
+_TOLERANCES = (1e-9, 1e-8, 1e-7, 1e-6)
 _CONSTANT_POWER = "model=1 status=fixed vminpu=0 vlowpu=0 vmaxpu=1000"
 _STAND_IN = "feederbench_stand_in"
 
@@ -43,6 +42,8 @@ def simulate(
 
     `settings` (T, K) holds controls at given values, and is NaN where they are left alone.
     """
+    if np.shape(loads)[1:] != (2, devices := len(network.devices.names)):
+        raise InputError(f"The loads have shape {np.shape(loads)}, not (steps, 2, {devices}).")
     voltage = np.empty((len(loads), len(network.conductors.bus)), dtype=complex)
     values = np.empty((len(loads), len(network.controls)))
     with simulator(network, controls=controls) as feeder:
@@ -70,17 +71,18 @@ class Simulator:
     def __init__(self, dss: Engine, network: Network, *, active: bool) -> None:
         self._dss, self._network, self._active = dss, network, active
         self._held = np.zeros(len(network.controls), dtype=bool)
+        self._banks = {c.name: Bank(dss, c.name) for c in network.controls if c.kind == "capacitor"}
         names = _make_constant_power(dss, network)
         position = {name: k + 1 for k, name in enumerate(dss.Loads.AllNames())}
         self._loads = [position[name] for name in names]
         dss.Solution.ControlMode(0 if active and dss.Solution.ControlMode() >= 0 else -1)
-        dss.Solution.Convergence(_TOLERANCE)
+        self._tolerances: tuple[float, ...] = _TOLERANCES
         dss.Solution.MaxIterations(300)
 
         dss.Solution.BuildYMatrix(2, True)
         _set_bases(dss, network)
         dss.Solution.SolveDirect()
-        order = {name.lower(): k for k, name in enumerate(dss.Circuit.YNodeOrder())}
+        order = {name: k for k, name in enumerate(dss.Circuit.AllNodeNames())}
         buses, conductors = network.buses.names, network.conductors
         pairs = zip(conductors.bus, conductors.number, strict=True)
         self._order = np.array([order[f"{buses[bus]}.{number}"] for bus, number in pairs])
@@ -105,14 +107,16 @@ class Simulator:
 
     def voltage(self) -> Phasors:
         """Return the (C,) conductor voltages of the last solution."""
-        return np.array(self._dss.Circuit.YNodeVArray()).view(complex)[self._order]
+        return np.array(self._dss.Circuit.AllBusVolts()).view(complex)[self._order]
 
     def _converge(self) -> bool:
         solution = self._dss.Solution
-        for tolerance in (_TOLERANCE, *_RETRIES):
+        for attempt, tolerance in enumerate(self._tolerances):
             solution.Convergence(tolerance)
             try:
                 if settle(self._dss) and np.isfinite(self.voltage()).all():
+                    # The round-off will be there at the next step too.
+                    self._tolerances = (*self._tolerances[attempt:], *_TOLERANCES[-1:] * attempt)
                     return True
             except EngineError:
                 pass
@@ -140,7 +144,7 @@ class Simulator:
     def _read(self, control: Control) -> float:
         dss, name = self._dss, control.name.partition(".")[2]
         if control.kind == "capacitor":
-            return capacitor_share(dss, name)
+            return self._banks[control.name].share()
         if control.kind == "source":
             dss.Vsources.Name(name)
             return float(dss.Vsources.PU())
@@ -152,7 +156,7 @@ class Simulator:
         if self._read(control) == value:  # reading also makes the element active
             return
         if control.kind == "capacitor":
-            set_capacitor(self._dss, control.name.partition(".")[2], value)
+            self._banks[control.name].switch(value)
         elif control.kind == "source":
             self._dss.Vsources.PU(value)
         else:
@@ -166,22 +170,25 @@ def _make_constant_power(dss: Engine, network: Network) -> list[str]:
     then converges up to the feeder's real limit, whatever kV a load was given.
     """
     devices = network.devices
-    energised = set(devices.names)
-    for load in dss.Loads:
-        if f"load.{load.Name()}" not in energised:
-            dss.CktElement.Enabled(False)
+    number = np.append(network.conductors.number, 0)  # GROUND is last
+    edges = np.flatnonzero(np.diff(devices.leg_device)) + 1
+    legs = np.split(number[np.array([devices.leg_plus, devices.leg_minus])], edges, axis=1)
     names = []
-    for k, (name, kind) in enumerate(zip(devices.names, devices.kinds, strict=True)):
-        dss.Circuit.SetActiveElement(name)
+    for k, (name, (plus, minus)) in enumerate(zip(devices.names, legs, strict=True)):
+        kind, _, short = name.partition(".")
+        delta = minus[0] != minus[-1]
         if kind == "load":
-            names.append(name.partition(".")[2])
-            continue
-        numbers = ".".join(map(str, dss.CktElement.NodeOrder()))
-        phases, connection = dss.CktElement.NumPhases(), dss.Properties.Value("conn")
+            dss.Loads.Name(short)
+            if dss.Loads.Phases() == len(plus) and (len(plus) == 1 or dss.Loads.IsDelta() == delta):
+                names.append(short)
+                continue
+            dss.CktElement.Enabled(False)
         names.append(f"{_STAND_IN}_{k}")
-        dss.Text.Command(f"new load.{names[-1]} phases={phases} conn={connection}")
+        connection = "delta" if delta else "wye"
+        dss.Text.Command(f"new load.{names[-1]} phases={len(plus)} conn={connection}")
         # Through the API, so that a user's bus name is never parsed as a command.
-        dss.CktElement.BusNames([f"{network.buses.names[devices.bus[k]]}.{numbers}"])
+        ends = [*plus, minus[-1]][: dss.CktElement.NumConductors()]
+        dss.CktElement.BusNames([".".join([network.buses.names[devices.bus[k]], *map(str, ends)])])
     disable(dss, "generator", "pvsystem", "storage", "storagecontroller", "gendispatcher")
     disable(dss, "monitor", "energymeter", "sensor")
     for name, bus in zip(names, devices.bus, strict=True):

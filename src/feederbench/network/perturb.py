@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from feederbench.errors import InputError
+from feederbench.errors import InputError, suggest
 from feederbench.network.feeders import from_script
 from feederbench.network.model import Network
 from feederbench.network.opendss_edit import edited
@@ -41,6 +41,10 @@ def perturb(
 
 def with_taps(network: Network, taps: Mapping[str, float]) -> Network:
     """Return a feeder with the same nodes, and some transformers' first windings on new taps."""
+    names = [branch.name for branch in network.branches if branch.kind == "transformer"]
+    for name in taps:
+        if name.lower() not in names:
+            raise InputError(f"{network.name} has no '{name}'. {suggest(name, names)}")
     return _edit(network, {}, taps)
 
 

@@ -11,23 +11,30 @@ from scipy.cluster.hierarchy import DisjointSet
 from feederbench.arrays import Indices, Mask
 from feederbench.errors import FeederError
 from feederbench.network.circuit import Circuit, Element
+from feederbench.network.model import GROUND
 
 Conductor: TypeAlias = tuple[str, int]
+_Links: TypeAlias = dict[str, list[tuple[str, int, bool]]]  # to a bus, by an element, on a phase?
 
-_EARTH, _FED = "earth", "fed"
+_EARTH, _FED, _RETURN = "earth", "fed", "return"
 _OPEN = 1e-11  # siemens; OpenDSS leaves 1e-12 on an open pole
 
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """The energised buses in depth-first order, and their conductors in the same order."""
+    """The buses that are joined to a source, in depth-first order, and their conductors.
+
+    A dead phase or a neutral joins a bus too, since what hangs on it can carry current.
+    """
 
     buses: tuple[str, ...]
     parent: Indices  # (B,)
     feeding: list[int]  # (B,) the element from the parent, or the source at a root
-    grounded: Mask  # (B,) it has a metallic path to an earthed winding or source
+    grounded: Mask  # (B,) its phases have a metallic path to earth
     conductors: list[Conductor]
-    fed: Mask  # (C,) a source reaches it without passing through earth
+    fed: Mask  # (C,) a source reaches it without passing through earth or a star point
+    returns: Mask  # (C,) it is wired as a neutral would be
+    metal: Indices  # (C,) the same for all that wires and coils join; GROUND if earth is among them
     loops: tuple[str, ...]
 
 
@@ -40,77 +47,132 @@ class _Sets(DisjointSet):
         self.add(second)
         return bool(self.merge(first, second))
 
+    def root(self, member: Hashable) -> Hashable:
+        self.add(member)
+        return self[member]
+
     def joined(self, first: Hashable, second: Hashable) -> bool:
         return first in self and second in self and bool(self.connected(first, second))
 
 
 def trace(circuit: Circuit) -> Wiring:
     """Follow closed conductors and windings out from the voltage sources."""
-    supply, metal, paths = _Sets(), _Sets(), _Sets()
-    neighbours: dict[str, list[tuple[str, int]]] = defaultdict(list)
+    tracer = _Tracer()
     numbers: dict[str, set[int]] = defaultdict(set)
-    roots: dict[str, int] = {}
-    loops: list[tuple[str, str]] = []
-
     for k, element in enumerate(circuit.elements):
         for bus, ns in element.terminals:
             numbers[bus].update(n for n in ns if n)
-        home = element.terminals[0][0]
         if element.name.startswith("vsource."):
-            roots.setdefault(home, k)
-            for n, other in zip(*(ns for _, ns in element.terminals), strict=True):
-                supply.join(_FED, (home, n))
-                metal.join((home, n), (element.terminals[1][0], other) if other else _EARTH)
-                if not paths.join(_FED, (home, n)):
-                    loops.append((element.name, home))
+            tracer.source(k, element)
         elif element.windings:
-            for coils in _limbs(element):
-                start = next(end for end in coils[0] if end[1])
-                for coil in coils:
-                    metal.join(*(end if end[1] else _EARTH for end in coil))
-                    ends = [end for end in coil if end[1]]
-                    for end in ends:
-                        supply.join(start, end)
-                    if coil is not coils[0]:
-                        # A coil that spans two phases may bring either of them.
-                        ends = ends if element.phases == 1 else ends[:1]
-                        if not any(paths.join(start, end) for end in ends):
-                            loops.append((element.name, home))
-                        neighbours[home].append((ends[0][0], k))
-                        neighbours[ends[0][0]].append((home, k))
+            tracer.transformer(k, element)
         elif element.current is None:
-            for first, second in _wires(element):
-                if first[1] and second[1]:
-                    supply.join(first, second)
-                    metal.join(first, second)
-                    if first[0] != second[0] and first[1] <= 3:
-                        neighbours[first[0]].append((second[0], k))
-                        neighbours[second[0]].append((first[0], k))
-                        if not paths.join(first, second):
-                            loops.append((element.name, home))
-                elif not element.name.startswith("capacitor.") and (first[1] or second[1]):
-                    metal.join(first if first[1] else second, _EARTH)
-
-    if not roots:
+            tracer.wires(k, element)
+    # A coil that spans two phases may bring either of them, so it chooses last.
+    for span in tracer.spans:
+        tracer.path(*span)
+    if not tracer.roots:
         raise FeederError("The model has no enabled voltage source.")
-    energised = {b for b, ns in numbers.items() if any(supply.joined(_FED, (b, n)) for n in ns)}
-    buses, parent, feeding = _tree(roots, neighbours, energised)
+    tracer.used.update((d.terminal[0], n) for d in circuit.devices for n in d.terminal[1])
+
+    buses, parent, feeding = _tree(tracer.roots, tracer.links)
     conductors = [(bus, n) for bus in buses for n in sorted(numbers[bus])]
-    fed = [supply.joined(_FED, conductor) for conductor in conductors]
-    earthed = {
-        conductor[0]
-        for conductor, is_fed in zip(conductors, fed, strict=True)
-        if is_fed and metal.joined(_EARTH, conductor)
-    }
+    fed = np.array([tracer.supply.joined(_FED, c) for c in conductors])
+    returns = [
+        c in tracer.used and (is_fed or c[1] > 3 or tracer.neutrals.joined(_RETURN, c))
+        for c, is_fed in zip(conductors, fed, strict=True)
+    ]
+    labels = {tracer.metal.root(_EARTH): GROUND}
+    metal = np.array([labels.setdefault(tracer.metal.root(c), len(labels)) for c in conductors])
+    earthed = {conductors[k][0] for k in np.flatnonzero(fed & (metal == GROUND))}
     return Wiring(
         buses=tuple(buses),
         parent=np.array(parent),
         feeding=feeding,
         grounded=np.array([bus in earthed for bus in buses]),
         conductors=conductors,
-        fed=np.array(fed),
-        loops=tuple(dict.fromkeys(name for name, bus in loops if bus in energised)),
+        fed=fed,
+        returns=np.array(returns),
+        metal=metal,
+        loops=tuple({name: 0 for name, c in tracer.loops if tracer.supply.joined(_FED, c)}),
     )
+
+
+class _Tracer:
+    """Gathers what each element joins."""
+
+    def __init__(self) -> None:
+        self.supply = _Sets()  # by phase wires, and from coil to coil
+        self.paths = _Sets()  # the same, but each coil brings only one phase: to find loops
+        self.metal = _Sets()  # by any wire, and along each coil
+        self.neutrals = _Sets()  # by any wire
+        self.used: set[Conductor] = set()  # more than the floating star point of one element
+        self.links: _Links = defaultdict(list)
+        self.roots: dict[str, int] = {}
+        self.spans: list[tuple[Element, Conductor, list[Conductor]]] = []
+        self.loops: list[tuple[str, Conductor]] = []
+
+    def source(self, k: int, element: Element) -> None:
+        (home, near), (bus, far) = element.terminals
+        self.roots.setdefault(home, k)
+        for phase, star in zip(near, far, strict=True):
+            self.supply.join(_FED, (home, phase))
+            self.metal.join((home, phase), (bus, star) if star else _EARTH)
+            self.path(element, _FED, [(home, phase)])
+        if bus != home and any(far):
+            self._link(k, home, bus, phase=False)
+
+    def transformer(self, k: int, element: Element) -> None:
+        for winding in element.earthed:
+            bus, numbers = element.terminals[winding]
+            self.metal.join((bus, numbers[-1]), _EARTH)
+            self.used.add((bus, numbers[-1]))
+        for coils in _limbs(element):
+            start = _phase_ends(coils[0])[0]
+            for coil in coils:
+                self.metal.join(*(end if end[1] else _EARTH for end in coil))
+                ends = _phase_ends(coil)
+                for end in ends:
+                    self.supply.join(start, end)
+                if coil is not coils[0]:
+                    if element.phases == 1 and len(ends) == 2:
+                        self.spans.append((element, start, ends))
+                    else:
+                        self.path(element, start, ends[:1])
+                    self._link(k, start[0], ends[0][0], phase=True)
+
+    def wires(self, k: int, element: Element) -> None:
+        for first, second in _wires(element):
+            if element.is_shunt and element.name.startswith("capacitor."):
+                if second[1]:
+                    self._link(k, first[0], second[0], phase=False)
+                continue
+            self.used.update((first, second))
+            self.metal.join(*(end if end[1] else _EARTH for end in (first, second)))
+            if element.name.startswith("line.") or not element.is_shunt:
+                self.neutrals.join(
+                    *(end if 0 < end[1] <= 3 else _RETURN for end in (first, second))
+                )
+            if first[1] and second[1]:
+                self.supply.join(first, second)
+                phase = min(first[1], second[1]) <= 3 and not element.is_shunt
+                self._link(k, first[0], second[0], phase=phase)
+                if phase:
+                    self.path(element, first, [second])
+
+    def path(self, element: Element, start: Hashable, ends: list[Conductor]) -> None:
+        if not any(self.paths.join(start, end) for end in ends):
+            self.loops.append((element.name, ends[0]))
+
+    def _link(self, k: int, first: str, second: str, *, phase: bool) -> None:
+        self.links[first].append((second, k, phase))
+        self.links[second].append((first, k, phase))
+
+
+def _phase_ends(coil: tuple[Conductor, Conductor]) -> list[Conductor]:
+    """Return a coil's ends, but for one that is on earth or on a neutral."""
+    ends = [end for end in coil if end[1]]
+    return [end for end in ends if end[1] <= 3] or ends[:1]
 
 
 def _wires(element: Element) -> Iterator[tuple[Conductor, Conductor]]:
@@ -140,27 +202,26 @@ def _limbs(element: Element) -> Iterator[list[tuple[Conductor, Conductor]]]:
             yield coils
 
 
-def _tree(
-    roots: dict[str, int], neighbours: dict[str, list[tuple[str, int]]], energised: set[str]
-) -> tuple[list[str], list[int], list[int]]:
-    """Span the buses by fewest hops from a source, then list them depth first."""
+def _tree(roots: dict[str, int], links: _Links) -> tuple[list[str], list[int], list[int]]:
+    """Span the buses by fewest hops from a source, on phases if possible; list them depth first."""
     buses: list[str] = []
     parent: list[int] = []
     feeding: list[int] = []
     seen: set[str] = set()
-    for root, source in roots.items():
+    # A source that is connected to nothing is not the head.
+    for root, source in sorted(roots.items(), key=lambda item: not links[item[0]]):
         if root in seen:
             continue
-        seen.add(root)
         children: dict[str, list[tuple[str, int]]] = defaultdict(list)
-        frontier = deque([root])
-        while frontier:
-            bus = frontier.popleft()
-            for other, element in neighbours[bus]:
-                if other in energised and other not in seen:
-                    seen.add(other)
-                    children[bus].append((other, element))
-                    frontier.append(other)
+        by_phase, otherwise = deque([("", root, source)]), deque[tuple[str, str, int]]()
+        while by_phase or otherwise:
+            start, bus, element = (by_phase or otherwise).popleft()
+            if bus not in seen:
+                seen.add(bus)
+                children[start].append((bus, element))
+                for other, link, phase in links[bus]:
+                    if other not in seen:
+                        (by_phase if phase else otherwise).append((bus, other, link))
         stack = [(root, source, -1)]
         while stack:
             bus, element, above = stack.pop()
