@@ -60,8 +60,8 @@ def accuracy() -> None:
             crps.append(np.array([score.crps for score in scores]))
             held = [score.coverage_95 for score in scores]
             print(
-                f"{name:17} {type(forecaster).__name__:16} CRPS {crps[-1].mean():7.3f} kW, 95% band "
-                f"holds {np.mean(held):.1%} (single weeks {min(held):.0%} to {max(held):.0%})"
+                f"{name:17} {type(forecaster).__name__:16} CRPS {crps[-1].mean():7.3f} kW, "
+                f"95% band holds {np.mean(held):.1%} (weeks {min(held):.0%} to {max(held):.0%})"
             )
         print(
             f"{name:17} CRPS ratio {crps[1].mean() / crps[0].mean():.3f}; the GP is better in "

@@ -20,7 +20,7 @@ class Sensors:
 class EstimateConfig:
     """The keys of `feederbench estimate`."""
 
-    feeder: Feeder | None = None
+    feeder: Feeder
     history: Path | None = None
     measurements: Path | None = None
     out: Path
@@ -37,6 +37,8 @@ class EstimateConfig:
     tables: TableOptions = field(default_factory=TableOptions)
 
     def __post_init__(self) -> None:
+        if not (self.feeder.path or self.feeder.name):
+            raise InputError("A feeder is needed. Add feeder.path=Master.dss, or feeder=NAME.")
         require(self.steps is None or self.steps >= 1, "steps", self.steps, "at least 1")
         require(0 <= self.source_std <= 0.2, "source_std", self.source_std, "from 0 to 0.2 p.u.")
         if self.calibration and self.calibration_steps:

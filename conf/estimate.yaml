@@ -1,10 +1,11 @@
 # The defaults of `feederbench estimate`. Its schema is estimate.py, and docs/your-feeder.md has
 # every key.
 defaults:
+  - _self_
   - feeder: null
   - forecast: gp
-  - _self_
 
+feeder: {name: ""}  # there is no default feeder
 out: results/estimate
 
 # Options go beside `_target_`.

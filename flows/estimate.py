@@ -27,8 +27,6 @@ Contract = TypeVar("Contract")
 def main(arguments: list[str]) -> int:
     """Estimate, write the files, and say what was done."""
     config = compose("estimate", EstimateConfig, arguments)
-    if config.feeder is None:
-        raise InputError("A feeder is needed. Add feeder.path=Master.dss, or feeder=NAME.")
     _check_out(
         config.out, [config.feeder.path, config.history, config.measurements, config.calibration]
     )

@@ -124,10 +124,10 @@ class Inputs:
         if "minute" in chosen:
             raw[:, MINUTE] = _circle(times.minute, 60)
         if "weekday" in chosen:
-            raw[:, WEEKDAY] = _circle(times.dayofweek, 7)
+            raw[:, WEEKDAY] = _circle(times.day_of_week, 7)
         if "business_day" in chosen:
             holiday = wall.normalize().isin(public_holidays(self.country, set(times.year)))
-            raw[:, BUSINESS[0]] = (times.dayofweek < 5) & ~holiday
+            raw[:, BUSINESS[0]] = (times.day_of_week < 5) & ~holiday
         if "dst" in chosen and times.tz is not None:
             raw[:, DST[0]] = [bool(time.dst()) for time in times.to_pydatetime()]
         raw[:, OUTDOORS] = outdoors

@@ -123,7 +123,7 @@ def _swappable_days(
     """Group whole days by block and type. Each group is in order of its standardised demand."""
     days = len(times) // per_day
     demand = kw[:, : days * per_day].mean(axis=0).reshape(days, per_day).mean(axis=1)
-    weekend = np.asarray(times.dayofweek >= 5)[per_day // 2 :: per_day][:days]
+    weekend = np.asarray(times.day_of_week >= 5)[per_day // 2 :: per_day][:days]
     label = (np.arange(days) - training_days) // BLOCK_DAYS * 2 + weekend
     groups = []
     for value in np.unique(label):

@@ -106,7 +106,7 @@ def parse_start(text: str) -> pd.Timestamp:
 
 def _uses(times: pd.DatetimeIndex, temperature: Floats) -> Floats:
     """Return the (7, T) shapes of the uses in `_KW`."""
-    hour, weekend = hour_of_day(times), np.asarray(times.dayofweek >= 5)
+    hour, weekend = hour_of_day(times), np.asarray(times.day_of_week >= 5)
     dark = 1 - 0.2 * summer(times)
 
     def around(centre: Floats | float, width: float) -> Floats:

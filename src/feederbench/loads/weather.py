@@ -22,7 +22,7 @@ def wander(
 
 def summer(times: pd.DatetimeIndex, peak_day: int = 172) -> Floats:
     """Return the season: 1 on `peak_day` of the year and -1 half a year later."""
-    return np.cos(2 * np.pi * (np.asarray(times.dayofyear) - peak_day) / 365.25)
+    return np.cos(2 * np.pi * (np.asarray(times.day_of_year) - peak_day) / 365.25)
 
 
 def sunshine(times: pd.DatetimeIndex, random: np.random.Generator) -> Floats:

@@ -1,0 +1,70 @@
+"""Forecasts of a user's feeder: devices without a history, and a history that runs on."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from feederbench.errors import InputError
+from feederbench.forecast import GaussianProcess, HourlyAverage, fit_forecaster
+from feederbench.forecast.rolling import RollingForecast
+from feederbench.network import load_feeder
+
+
+@pytest.fixture(scope="module")
+def devices(series):
+    kw = np.array([40.0, 40, 40, 40, 80])
+    names = (*series.names, "load.unmetered")
+    return replace(
+        load_feeder("radial", buses=5).devices, names=names, kw=kw, kvar=kw / 2, rating=kw
+    )
+
+
+def predict(devices, history, actual):
+    forecaster, notices = fit_forecaster(devices, history, forecaster=HourlyAverage())
+    return forecaster.predict(actual.times), notices
+
+
+def test_without_history_the_models_loads_are_the_forecast(devices, actual):
+    forecast, notices = predict(devices, None, actual)
+    assert np.array_equal(forecast[7].mean, [devices.kw, devices.kvar])
+    assert np.array_equal(forecast[7].std, forecast[7].mean / 2)
+    assert "no load history" in notices[0]
+
+
+def test_a_load_without_history_takes_the_others_shape_and_a_wider_band(devices, history, actual):
+    forecast, notices = predict(devices, history, actual)
+    mean, std = forecast.mean[:, 0], forecast.std[:, 0]
+    assert mean[:, 4] == pytest.approx(2 * mean[:, :4].mean(axis=1))
+    assert (std[:, 4] / mean[:, 4] > std[:, 0] / mean[:, 0]).all()
+    assert "load.unmetered" in notices[0]
+
+
+def test_assumed_kvar_is_not_taken_as_measured(devices, history, actual, covariance):
+    forecast, _ = predict(devices, replace(history, kvar=np.nan * history.kw), actual)
+    prior = forecast[12]
+    assert prior.mean[1] == pytest.approx(prior.mean[0] / 2)
+    off_power_factor = np.hstack([-np.eye(5) / 2, np.eye(5)])[:4]
+    doubt = np.sqrt(np.diag(off_power_factor @ covariance(prior) @ off_power_factor.T))
+    assert doubt == pytest.approx(0.1 * history.kw.mean(axis=0), rel=0.25)
+
+
+def test_lags_are_refused_as_no_live_loads_come(devices):
+    with pytest.raises(InputError, match="Leave out 'lags'"):
+        fit_forecaster(devices, forecaster=GaussianProcess(features=["lags"]))
+
+
+def test_no_step_learns_from_a_row_that_had_not_ended(devices, series):
+    # The load is the hour at which its row ends, so a mean that has seen the future shows it.
+    class Latest(HourlyAverage):
+        def fit(self, history):
+            super().fit(replace(history, kw=0 * history.kw + history.kw.max()))
+
+    ends = np.arange(1.0, len(series) + 1)
+    rolling = RollingForecast(devices, replace(series, kw=np.tile(ends, (4, 1)).T), Latest())
+    for hours in (np.arange(1.5, 900, 3), np.array([50.5, 60.0])):  # and then back in time
+        times = series.times[:1].repeat(len(hours)) + (3600 * hours).astype("timedelta64[s]")
+        learnt = np.array([prior.mean[0, 0] for prior in rolling.priors(times)]).round(6)
+        assert (learnt <= hours).all()
+        assert (hours - learnt < np.clip(learnt, 6, 7 * 24) + 4).all()
+    assert "lie within the history" in " ".join(rolling.notices)
