@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg.blas import isamax
 
 from feederbench.arrays import Floats, Mask, Phasors
@@ -11,18 +12,18 @@ from feederbench.errors import InputError
 from feederbench.estimators.base import Estimate, Estimator
 from feederbench.estimators.calibration import Calibration, Retapped, calibrate
 from feederbench.estimators.gain import Gain
-from feederbench.estimators.health import Health
-from feederbench.estimators.screening import THRESHOLD, Fit, screen
+from feederbench.estimators.health import Health, Verdict
+from feederbench.estimators.iteration import Point, iterate
+from feederbench.estimators.screening import SUSPECT_PRICE, THRESHOLD, Fit, Screen, sensors_of
 from feederbench.estimators.sharing import Recent
 from feederbench.models import Prior
 from feederbench.models.equations import Equations
 from feederbench.models.linearisation import Linearisation, lindistflow_point
 from feederbench.models.observation import Observation
+from feederbench.models.posterior import row_squares
 from feederbench.network import Channel, Network
 
 _VOLTAGE_DRIFT = 0.03  # p.u. that a forecast may move before the feeder is linearised again
-_ITERATIONS = 20
-_CONVERGED = 5e-6  # p.u.
 _MOST_MISSING = 128  # beyond this, a gain without those channels is cheaper than freeing each
 _MISFIT = 2.0  # error bars are widened when the innovations are this much too large
 
@@ -38,8 +39,9 @@ class _Step:
     centre: Floats  # (M,) the expected readings, with the meters' offsets
     noise: Floats  # (M + relays,)
     gain: Gain
+    matrix: NDArray[np.float32] | None  # the gain's, unless a meter is in doubt
     readings: Floats | None = None
-    predicted: Floats | None = None  # (M,) each reading as the other ones imply it
+    verdict: Verdict | None = None
 
     def linear_angle(self, innovation: Floats) -> Floats:
         """Return the (N,) angles of the linear update, in degrees."""
@@ -84,6 +86,7 @@ class Bayes(Estimator):
 
     def setup(self, network: Network, channels: Sequence[Channel]) -> None:
         self._network, self._channels = network, tuple(channels)
+        self._sensors = sensors_of(channels)
         self._std = np.array([channel.std for channel in channels], dtype=float)
         if not (self._std >= 0).all():
             raise InputError(f"{channels[np.argmin(self._std >= 0)]} needs a std of zero or more.")
@@ -109,15 +112,17 @@ class Bayes(Estimator):
     def predict(self, prior: Prior, *, std: Floats | None = None) -> None:
         """Prepare the gain. `std` (M,) replaces the channels' noise for this step."""
         last, count = self._step, len(self._channels)
-        if last is not None and last.readings is not None:
-            self._health.advance(last.readings, last.predicted, last.gain.noise[:count])
+        if self._bad_data and last is not None and last.readings is not None:
+            is_last = last.verdict is not None and last.verdict.readings is last.readings
+            self._health.advance(last.readings, last.centre, last.verdict if is_last else None)
+            last.readings = None
         prior = self._model.adapt(prior)
         if not self._controls:
             prior = replace(
                 prior, control_std=0 * prior.controls, relay_std=np.inf + prior.controls
             )
         std = self._std if std is None else np.where(np.isnan(std), self._std, std)
-        std = np.hypot(std, self.calibration.std) * self._with_noise
+        std = np.hypot(np.hypot(std, self.calibration.std), self._health.noise) * self._with_noise
         noise = np.concatenate([std, prior.relay_std[self._relays]])
 
         if self._jacobian:
@@ -131,7 +136,8 @@ class Bayes(Estimator):
         if last is not None and last.gain is not gain:
             last.gain.posterior.forget()
         centre = expected[:count] + self.calibration.offsets
-        self._step = _Step(prior, state, voltage, expected, centre, noise, gain)
+        matrix = None if self._health.doubted.any() else gain.matrix
+        self._step = _Step(prior, state, voltage, expected, centre, noise, gain, matrix)
 
     def _gain(self, prior: Prior, noise: Floats) -> Gain:
         def is_near(linear: Linearisation) -> bool:
@@ -151,7 +157,7 @@ class Bayes(Estimator):
                 self._linear.get(is_near, linearise),
                 prior,
                 noise,
-                len(self._channels),
+                self._sensors,
                 correlated=self._correlation,
                 model_error=self._with_noise,
             ),
@@ -166,7 +172,7 @@ class Bayes(Estimator):
             raise InputError(
                 f"Expected {len(step.centre)} readings, and got shape {readings.shape}."
             )
-        matrix = step.gain.matrix
+        matrix = step.matrix
         if matrix is not None and len(readings):
             innovation = readings - step.centre
             with np.errstate(all="ignore"):  # an absurd reading overflows, and so fails its test
@@ -188,73 +194,51 @@ class Bayes(Estimator):
 
     def _thorough(self, step: _Step, readings: Floats) -> Estimate:
         """The update with missing and bad readings, iterated on the AC equations."""
-        count, gain, prior = len(readings), step.gain, step.prior
-        unfit = self._health.unfit(readings) if self._bad_data else np.isinf(readings)
+        count, gain, health = len(readings), step.gain, self._health
+        unfit = health.unfit(readings) if self._bad_data else np.isinf(readings)
         sensed: Mask = ~np.isnan(readings) & ~unfit
         absent = np.flatnonzero(~sensed).tolist()
         if len(absent) > _MOST_MISSING:
             noise = step.noise.copy()
             noise[absent], absent = np.inf, []
-            gain = self._gain(prior, noise)
-        posterior, linear, observe = gain.posterior, gain.linear, self._observe
-        absent = [k for k in absent if posterior.weight[k] > 0]
+            gain = self._gain(step.prior, noise)
+        absent = [k for k in absent if gain.posterior.weight[k] > 0]
         target = step.expected.copy()
         target[:count] = np.where(sensed, readings - self.calibration.offsets, target[:count])
 
-        x, voltage, seen = step.state, step.voltage, step.expected
-        w, loads, converged = np.zeros(posterior.spread.size), prior.loads.mean, False
-        for iteration in range(_ITERATIONS):
-            residual = posterior.information(
-                np.concatenate([posterior.weight * observe.residual(target, seen), w])
-            )
-            fit, misfit = Fit.of(posterior, residual, absent), 1.0
-            if self._bad_data:
-                # The first pass is still linear, so only what is far off is judged on it.
-                lenient = 10 if self._jacobian and iteration == 0 else 1
-                fit, misfit = screen(fit, residual, gain.prices, sensed, lenient * THRESHOLD)
-            change, w = posterior.spread @ fit.inputs, fit.inputs
-            loads = prior.loads.mean + change[: loads.size].reshape(loads.shape)
-            controls = prior.controls + change[loads.size :]
-            if iteration == 0:
-                moved = linear.response(change)
-                x = x + moved
-                first = fit, misfit, x, voltage + linear.by_node @ moved.view(float), loads
-            if not self._jacobian:
-                break
-            x = linear.step(linear.step(x, loads, controls), loads, controls)
-            before, voltage, seen = voltage, np.abs(self._equations.nodes @ x), observe(x, loads)
-            size = np.abs(voltage - before).max()
-            if (converged := iteration > 0 and size < _CONVERGED) or not size < 1:
-                break
-        if not self._jacobian or not size < 1e-3:
-            fit, misfit, x, voltage, loads = first
-            converged = not self._jacobian
+        screen = None
+        if self._bad_data:
+            prices = gain.prices.copy()
+            prices[:count][health.suspects(readings, step.centre)] = SUSPECT_PRICE
+            tolerance = health.tolerance(readings) / gain.noise[:count]
+            screen = Screen(prices, gain.sensors, sensed, tolerance)
+        start = Point(step.state, step.voltage, step.expected, step.prior.loads.mean)
+        found = iterate(gain, step.prior, start, target, absent, screen, linear=not self._jacobian)
+        fit, point = found.fit, found.point
 
-        step.predicted = self._predicted(fit, observe(x, loads)[:count], readings, sensed)
-        aside = [
-            *np.flatnonzero(unfit).tolist(),
-            *(k for k in fit.freed if k < count and sensed[k]),
-        ]
+        failed = [k for k in fit.freed if k < count and sensed[k] and k not in fit.slack]
+        aside = sorted([*np.flatnonzero(unfit).tolist(), *failed])
+        predicted, std = _left_out(fit, point.seen[:count] + self.calibration.offsets, readings)
+        step.verdict = Verdict(readings, predicted, std, aside)
         variance = gain.variance + (fit.added_variance() if fit.freed else 0)
         return Estimate(
-            voltage,
-            np.sqrt(variance) * (misfit if misfit > _MISFIT else 1),
-            angle=np.angle(self._equations.nodes @ x, deg=True),
-            loads=loads,
-            flags={
-                k: self._health.reason(k, readings[k], step.predicted[k]) for k in sorted(aside)
-            },
-            converged=bool(converged),
+            point.voltage,
+            np.sqrt(variance) * (found.misfit if found.misfit > _MISFIT else 1),
+            angle=np.angle(self._equations.nodes @ point.state, deg=True),
+            loads=point.loads,
+            flags={k: health.reason(k, readings[k], predicted[k]) for k in aside},
+            converged=found.converged,
         )
 
-    def _predicted(self, fit: Fit, fitted: Floats, readings: Floats, sensed: Mask) -> Floats:
-        """Return each reading as the prior and all the other readings imply it."""
-        count = len(readings)
-        used = sensed.copy()
-        used[[k for k in fit.freed if k < count]] = False
-        left_out = (fit.residual / fit.precision())[:count][used] / fit.posterior.weight[:count][
-            used
-        ]
-        predicted = fitted + self.calibration.offsets
-        predicted[used] = readings[used] - left_out
-        return predicted
+
+def _left_out(fit: Fit, fitted: Floats, readings: Floats) -> tuple[Floats, Floats]:
+    """Return each reading as the prior and the other readings imply it, and that gap's std."""
+    count = len(readings)
+    weight = fit.posterior.weight[:count]
+    used, spread = weight > 0, np.full(fit.posterior.size, np.inf)
+    used[[k for k in fit.freed if k < count]] = False
+    spread[fit.freed] = np.sqrt(row_squares(fit.whiten.T))
+    precision, predicted, std = fit.precision[:count][used], fitted.copy(), spread[:count]
+    predicted[used] = readings[used] - fit.residual[:count][used] / precision / weight[used]
+    std[used] = precision**-0.5
+    return predicted, np.divide(std, weight, out=std, where=weight > 0)

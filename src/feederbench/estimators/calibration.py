@@ -1,8 +1,7 @@
-"""Learn steady meter offsets and wrong fixed taps from an earlier period.
+"""Learn steady meter offsets and wrong fixed taps from an earlier period. See docs/bad-data.md.
 
 Averaged over that period, the innovations shrink towards zero unless something is steadily wrong.
-What is left is explained as in the bad-data test, by as few meters, taps and loads as will do, so
-a healthy meter gets no offset at all.
+What is left is put down to the likeliest mix of causes, so a healthy meter gets no offset at all.
 """
 
 from collections import Counter
@@ -12,10 +11,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from feederbench.arrays import Floats
+from feederbench.arrays import Floats, Mask
+from feederbench.errors import InputError
+from feederbench.estimators.causes import explain
 from feederbench.estimators.gain import Gain
 from feederbench.estimators.health import Health
-from feederbench.estimators.screening import THRESHOLD, Fit, best_explanation, screen
+from feederbench.estimators.screening import Fit, Screen, sensors_of
 from feederbench.models import Prior, PriorModel
 from feederbench.models.equations import Equations
 from feederbench.models.linearisation import Linearisation
@@ -25,11 +26,18 @@ from feederbench.network.model import Control
 from feederbench.network.perturb import with_taps
 
 _MOST_STEPS = 400
-# Forecast errors last for hours and model errors for ever, so steps are not independent samples.
-_MOST_INDEPENDENT = 16
 _LARGEST_OFFSET = 0.1  # p.u.; beyond it a meter is broken
 _SMALLEST_LONE_TAP = 0.0125  # p.u., half a usual step: with one witness, less is put on the meter
-_STEADY_PRICE = 12.0  # a source or a tap that is steadily off is likelier than a meter that is
+_SETTLED = 2e-4  # p.u. of a tap
+# The usual size of each cause in p.u. or radians, and its price: -2 log of its probability.
+_METER, _SETTING, _ANGLE_REFERENCE = 0.03, 0.04, 1.0
+_METER_PRICE, _SOURCE_PRICE, _TAP_PRICE = 10.0, 8.0, 6.0
+_KNOWN_SOURCE_PRICE = 14.0  # a source that is said to be exact outweighs a lone witness
+# Forecast errors last for hours or for ever, so averaging leaves one of these shares of variance.
+_PERSISTENCE = (1.0, 1 / 4, 1 / 16)
+# All voltmeters may also be a little off, each by its own amount with one of these stds.
+_SPREADS, _SPREAD_PRICE = (0.0, 3e-4, 1e-3, 3e-3, 1e-2), 10.0
+_LEAST_ERROR = 1e-5  # p.u.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +71,11 @@ def calibrate(
     network: Network, channels: Sequence[Channel], priors: Sequence[Prior], readings: Floats
 ) -> Calibration:
     """Learn from the priors and (T, M) readings of a calibration period."""
+    if len(priors) and readings.shape != (len(priors), len(channels)):
+        raise InputError(
+            f"Calibration needs a row of {len(channels)} readings for each of the {len(priors)} "
+            f"priors, and got shape {readings.shape}."
+        )
     steps = np.unique(np.linspace(0, len(priors) - 1, min(len(priors), _MOST_STEPS)).astype(int))
     if not len(steps) or not channels:
         return Calibration(np.zeros(len(channels)), np.zeros(len(channels)))
@@ -72,9 +85,10 @@ def calibrate(
         model = Retapped(network, taps)
         adapted = [model.adapt(priors[step]) for step in steps]
         found = _learn(model.network, channels, adapted, readings[steps], taps)
-        if not found.taps:
-            break
+        settled = all(abs(tap - taps.get(name, 0)) < _SETTLED for name, tap in found.taps.items())
         taps |= found.taps
+        if settled:
+            break
     return replace(found, taps=taps)
 
 
@@ -85,58 +99,100 @@ def _learn(
     readings: Floats,
     wrong: Collection[str],
 ) -> Calibration:
-    suspects = _fixed_taps(network, channels)
+    suspects, count = _fixed_taps(network, channels), len(channels)
     gain, innovations = _innovations(network, list(suspects), channels, priors, readings)
-    posterior, count = gain.posterior, len(channels)
     mean, usable = _steady_part(gain, channels, innovations)
-    scale = np.sqrt(min(len(priors), _MOST_INDEPENDENT))
-    residual = posterior.information(_shift(gain, scale * mean))
+    if not usable.any():
+        return Calibration(np.zeros(count), np.zeros(count))
 
-    first_control = posterior.readings + priors[0].loads.mean.size
-    first_suspect = first_control + len(network.controls)
-    prices = gain.prices.copy()
-    prices[first_control : first_suspect + len(suspects)] = _STEADY_PRICE
-    tap_of = dict(enumerate(suspects, start=first_suspect))
+    # Rows are the channels and then the relays, which read zero.
+    relays = len(gain.noise) - count
+    mean, rows = np.pad(mean, (0, relays)), np.pad(usable, (0, relays), constant_values=True)
+    is_voltage, is_angle = (
+        np.pad([channel.quantity == quantity for channel in channels], (0, relays))
+        for quantity in ("v_pu", "angle_deg")
+    )
+    unit = is_voltage + np.degrees(1) * is_angle
+    passing, lasting = _covariances(gain, count, priors[0].loads.mean.size)
+    lasting += np.diag((_LEAST_ERROR * unit) ** 2)
 
-    def tap_change(fit: Fit, index: int) -> float:
-        unit = posterior.spread.own.diagonal()[index - posterior.readings]
-        return float(fit.bias[fit.freed.index(index)] * unit / scale)
+    # A power meter that is steadily wrong is only ignored: a load's own bias looks just the same.
+    size = np.where(unit, _METER * unit, np.abs(mean) + np.sqrt(passing.diagonal()))
+    sensors = np.pad(sensors_of(channels).toarray().T, ((0, relays), (0, 0)))
+    meters = np.column_stack(
+        [np.diag(size)[:, :count], _METER * sensors, _ANGLE_REFERENCE * unit * is_angle]
+    )
+    controls = [*network.controls, *suspects]
+    settable = [k for k, c in enumerate(controls) if c.kind == "source" or c in suspects]
+    settings = _SETTING * gain.linear.readings[:, -len(controls) :][:, settable]
+    first_tap = meters.shape[1] + len(settable) - len(suspects)
+    is_known = not gain.linear.prior.control_std[settable].any()
+    source_price = _KNOWN_SOURCE_PRICE if is_known else _SOURCE_PRICE
+    prices = np.repeat([_METER_PRICE, source_price], [meters.shape[1], len(settable)])
+    prices[first_tap:] = [-_TAP_PRICE if tap.name in wrong else _TAP_PRICE for tap in suspects]
+    least = np.zeros(len(prices))
+    least[first_tap:] = [
+        _SMALLEST_LONE_TAP / _SETTING * (witnesses <= 1 and tap.name not in wrong)
+        for tap, witnesses in suspects.items()
+    ]
 
-    fit = Fit.of(posterior, residual, np.flatnonzero(~usable).tolist())
-    for _ in range(2 * count + len(suspects)):
-        index, size = best_explanation(fit, fit.precision(), prices)
-        if size <= THRESHOLD:
-            break
-        trial = Fit.of(posterior, residual, [*fit.freed, index])
-        tap = tap_of.get(index)
-        lone = tap is not None and suspects[tap] == 1 and tap.name not in wrong
-        if lone and abs(tap_change(trial, index)) < _SMALLEST_LONE_TAP:
-            prices[index] = np.inf
-        else:
-            fit = trial
+    causes, kept = np.hstack([meters, settings])[rows], np.ix_(rows, rows)
+    each = (sensors @ sensors.T / 2)[kept]  # a sensor's phases share half of such an error
+    each[np.diag_indices_from(each)] = is_voltage[rows]
+    trials = []
+    for share in (share for share in _PERSISTENCE if share * len(priors) >= 1):
+        for spread in _SPREADS:
+            covariance = (share * passing + lasting)[kept] + spread**2 * each
+            found = explain(mean[rows], covariance, causes, prices, least)
+            trials.append((found.cost + _SPREAD_PRICE * bool(spread), spread, found))
+    _, spread, found = min(trials, key=lambda trial: trial[0])
 
-    offsets, std = np.zeros(count), np.zeros(count)
-    precision = Fit.of(posterior, residual).precision()
-    for index, bias in zip(fit.freed, fit.bias, strict=True):
-        if index < count and usable[index] and channels[index].quantity in ("v_pu", "angle_deg"):
-            offsets[index] = bias * gain.noise[index] / scale
-            std[index] = gain.noise[index] / np.sqrt(precision[index] * len(priors))
-    taps = {t.name: t.value + tap_change(fit, k) for k, t in tap_of.items() if k in fit.freed}
-    return Calibration(offsets, std, taps)
+    offsets, std = np.zeros((2, len(rows)))
+    offsets[rows] = meters[rows] @ found.sizes[: meters.shape[1]] + spread**2 * each @ found.weights
+    offsets *= unit > 0
+    # What is unknown of a lone offset counts as noise. If all meters are off, most of that is a
+    # shift of them all, and counting it would hide the differences between them.
+    if not spread:
+        std = np.sqrt(meters**2 @ found.variances[: meters.shape[1]])
+    changes = zip(suspects, _SETTING * found.sizes[first_tap:], strict=True)
+    taps = {tap.name: tap.value + float(change) for tap, change in changes if change}
+    return Calibration(offsets[:count], (std * (offsets != 0))[:count], taps)
+
+
+def _covariances(gain: Gain, channels: int, loads: int) -> tuple[Floats, Floats]:
+    """Split the innovations' covariance into what averaging may shrink, and the controls' part."""
+    spread = gain.posterior.spread
+    response = spread.after(gain.linear.readings)
+    controls = response[:, loads : len(spread.diagonal)]
+    others = np.delete(response, np.s_[loads : len(spread.diagonal)], axis=1)
+    is_relay = np.arange(len(gain.noise)) >= channels
+    return (
+        others @ others.T + np.diag(gain.noise**2 * ~is_relay),
+        controls @ controls.T + np.diag(gain.noise**2 * is_relay),
+    )
 
 
 def _fixed_taps(network: Network, channels: Sequence[Channel]) -> dict[Control, int]:
-    """Return the unregulated transformers above voltage sensors, and how many each is above."""
+    """Return the unregulated transformers above voltage sensors, and how many bear witness to each.
+
+    A sensor behind a regulator is no witness, since the regulator makes up for the tap.
+    """
+
+    def far_bus(branch: int) -> int:
+        return int(network.conductors.bus[network.branches[branch].conductors.max()])
+
     below = Counter({network.bus(c.bus) for c in channels if c.quantity == "v_pu"})
+    witnesses, regulated = below.copy(), {control.branch for control in network.controls}
+    masked = {far_bus(control.branch) for control in network.controls if control.relay}
     for bus in range(len(network.buses.names) - 1, 0, -1):
-        below[int(network.buses.parent[bus])] += below[bus]
-    regulated = {control.branch for control in network.controls}
+        parent = int(network.buses.parent[bus])
+        below[parent] += below[bus]
+        witnesses[parent] += witnesses[bus] * (bus not in masked)
     suspects = {}
     for k, branch in enumerate(network.branches):
-        witnesses = below[int(network.conductors.bus[branch.conductors.max()])]
-        if branch.kind == "transformer" and k not in regulated and witnesses:
+        if branch.kind == "transformer" and k not in regulated and below[far_bus(k)]:
             tap = branch.windings[0].tap
-            suspects[Control(branch.name, "tap", k, tap, tap)] = witnesses
+            suspects[Control(branch.name, "tap", k, tap, tap)] = witnesses[far_bus(k)]
     return suspects
 
 
@@ -163,8 +219,11 @@ def _innovations(
         relay_std=np.append(typical.relay_std, np.inf * fixed),
     )
     linear = Linearisation(equations, observe, typical)
-    gain = Gain(linear, typical, noise, len(channels), correlated=True, model_error=True)
+    gain = Gain(linear, typical, noise, sensors_of(channels), correlated=True, model_error=True)
 
+    # A meter that never moves has no offset to learn, though its mean differs from the feeder's.
+    distinct = pd.DataFrame(readings).nunique().to_numpy()
+    readings = np.where((distinct == 1) & (np.median(distinct) > 8), np.nan, readings)
     health, innovations = Health(channels), []
     for prior, row in zip(priors, readings, strict=True):
         state = equations.state(prior.voltage, np.append(prior.controls, fixed))
@@ -175,7 +234,7 @@ def _innovations(
 
 def _steady_part(
     gain: Gain, channels: Sequence[Channel], innovations: Floats
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Mask]:
     """Return the (M,) mean innovation without outliers, and which channels were mostly sound.
 
     A gap or an outlier is replaced by what the other channels imply. Merely leaving it out would
@@ -190,9 +249,10 @@ def _steady_part(
     for innovation in innovations:
         sensed = ~np.isnan(innovation) & ~broken
         cleaned = np.where(sensed, innovation - centre, 0)
-        residual = posterior.information(_shift(gain, cleaned))
+        shift = np.pad(cleaned / gain.noise[:count], (0, posterior.size - count))
+        residual = posterior.information(shift)
         start = Fit.of(posterior, residual, np.flatnonzero(~sensed).tolist())
-        fit, _ = screen(start, residual, gain.prices, sensed, 2 * THRESHOLD)
+        fit, _ = Screen(gain.prices, gain.sensors, sensed, np.zeros(count))(start, residual, 2.0)
         kept += 1
         for index, bias in zip(fit.freed, fit.bias, strict=True):
             if index < count:
@@ -201,9 +261,3 @@ def _steady_part(
         total += cleaned
     present = np.isfinite(innovations).sum(axis=0)
     return centre + total / len(innovations), kept > present / 2
-
-
-def _shift(gain: Gain, innovation: Floats) -> Floats:
-    shift = np.zeros(gain.posterior.size)
-    shift[: len(innovation)] = innovation / gain.noise[: len(innovation)]
-    return shift

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from feederbench.arrays import Floats
+from feederbench.arrays import Floats, Sparse
 from feederbench.estimators.screening import EVENT_PRICE, LOAD_PRICE, READING_PRICE
 from feederbench.estimators.sharing import similar
 from feederbench.models import Prior
@@ -24,18 +24,22 @@ _TINY_CONTROL, _TINY_SWING = 1e-7, 1e-4
 
 
 class Gain:
-    """The posterior for a prior's spread and the (M,) noise of the channels and then the relays."""
+    """The posterior for a prior's spread and the (M,) noise of the channels and then the relays.
+
+    `sensors` is as `sensors_of` gives it.
+    """
 
     def __init__(
         self,
         linear: Linearisation,
         prior: Prior,
         noise: Floats,
-        channels: int,
+        sensors: Sparse,
         *,
         correlated: bool,
         model_error: bool,
     ) -> None:
+        channels = sensors.shape[1]
         self.linear, self._prior, self._noise = linear, prior, noise
         # Controls that should not move, and a swing of all loads together, get a spread too small
         # to matter. It gives the bad-data test an input to blame if they move after all.
@@ -60,20 +64,24 @@ class Gain:
             noise = np.hypot(noise, _UNABSORBED * reading_error + _SOLVER_ERROR)
         self.noise = noise
         self.posterior = posterior = Posterior.of(linear, spread, noise)
+        self.sensors = sensors.copy()
+        self.sensors.data *= posterior.weight[sensors.indices]
         self.variance = posterior.variance + model_error * _SOLVER_ERROR**2
         self.std = np.sqrt(self.variance)
         self.std.flags.writeable = False  # every estimate with this gain refers to it
 
         # Where the feeder is nearly linear, one product with this matrix is the whole update. Its
-        # rows give the change in each magnitude, and then each normalised innovation.
+        # rows give the change in each magnitude, and then each reading's and each sensor's test.
         # Single precision halves the memory that the product reads. Its rounding, relative to the
         # error bars, is 1e-7 of an innovation over its noise, which the floor above keeps small.
         self.matrix: NDArray[np.float32] | None = None
         is_linear = node_error @ node_error < _HARMLESS**2 * self.variance.sum()
         if is_linear and isinstance(posterior, CovarianceForm):
             root = posterior.root[: len(noise)]
-            tests = root @ root.T * posterior.weight / np.sqrt(row_squares(root))[:, None]
-            self.matrix = np.empty((len(self.std) + len(noise), channels), np.float32, order="F")
+            tested = np.vstack([root, self.sensors @ root[:channels]])
+            size = np.sqrt(np.maximum(row_squares(tested), np.finfo(float).tiny))
+            tests = tested @ root.T * posterior.weight / size[:, None]
+            self.matrix = np.empty((len(self.std) + len(tests), channels), np.float32, order="F")
             self.matrix[: len(self.std)] = posterior.gain()[:, :channels]
             self.matrix[len(self.std) :] = tests[:, :channels]
 

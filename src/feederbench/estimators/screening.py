@@ -1,28 +1,43 @@
-"""Tell bad readings from real surprises, by the normalised innovations.
+"""Tell bad readings from real surprises, by the normalised innovations. See docs/bad-data.md.
 
-A misfit has rival explanations: one reading is wrong, or one input (a load, a tap, all loads
-together) is far from its forecast. Freeing candidate j lowers the misfit by z_j^2. Each kind has a
-price, and the best net gain wins. A swing that several sensors see lowers the misfit by more than
-any single reading can, so it is believed.
+A misfit has rival explanations: one reading is wrong, a sensor is wrong on all its phases, or one
+input (a load, a tap, all loads together) is far from its forecast. Freeing candidate j lowers the
+misfit by z_j^2. Each kind has a price, and the best net gain wins. A swing that several sensors see
+lowers the misfit by more than any single sensor can, so it is believed.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from feederbench.arrays import Floats, Mask
+from feederbench.arrays import Floats, Mask, Sparse
 from feederbench.models.posterior import Posterior, row_squares
+from feederbench.network import Channel
 
 THRESHOLD = 5.0  # standard deviations
 READING_PRICE = THRESHOLD**2
-EVENT_PRICE = 36.0  # a control or a relay: dearer than a reading, so it needs a second witness
+SUSPECT_PRICE = 12.0  # a reading that there is other cause to doubt
+EVENT_PRICE = 36.0  # a control or a relay: dearer than a sensor, so it needs a second witness
 LOAD_PRICE = 9.0  # to which the size of the swing is added, as under a Student t with 4 degrees
 
 _SHORTLIST = 4
 _MOST_FREED = 32
 _MEDIAN_OF_NORMAL = 0.6745
+
+
+def sensors_of(channels: Sequence[Channel]) -> Sparse:
+    """Return (S, M) ones that mark the voltage magnitudes of each bus that has several."""
+    at: dict[str, list[int]] = {}
+    for k, channel in enumerate(channels):
+        if channel.quantity == "v_pu":
+            at.setdefault(channel.bus.lower(), []).append(k)
+    groups = [group for group in at.values() if len(group) > 1]
+    members, ends = [k for group in groups for k in group], np.cumsum([0, *map(len, groups)])
+    entries = np.ones(len(members)), np.array(members, dtype=np.intp), ends
+    return sparse.csr_array(entries, (len(groups), len(channels)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +50,24 @@ class Fit:
     whiten: Floats  # (k, k); whiten.T @ whiten is the covariance of `bias`
     bias: Floats  # (k,) how far each freed item is off, in its own standard deviations
     residual: Floats  # (M + P,)
+    slack: Mapping[int, float] = field(default_factory=dict)  # the std of a bias that is bounded
 
     @classmethod
-    def of(cls, posterior: Posterior, residual: Floats, freed: Sequence[int] = ()) -> "Fit":
+    def of(
+        cls,
+        posterior: Posterior,
+        residual: Floats,
+        freed: Sequence[int] = (),
+        slack: Mapping[int, float] | None = None,
+    ) -> "Fit":
         """Free some items, given the residual with none freed."""
-        freed, columns = list(freed), posterior.columns(freed)
+        freed, columns, slack = list(freed), posterior.columns(freed), slack or {}
         gram = columns[freed]
-        lower = np.linalg.cholesky((gram + gram.T) / 2 + 1e-9 * np.diag(gram.diagonal()))
+        ridge = 1e-9 * gram.diagonal() + [slack.get(k, np.inf) ** -2 for k in freed]
+        lower = np.linalg.cholesky((gram + gram.T) / 2 + np.diag(ridge))
         whiten = linalg.solve_triangular(lower, np.eye(len(freed)), lower=True) if freed else lower
         bias = whiten.T @ (whiten @ residual[freed])
-        return cls(posterior, freed, columns, whiten, bias, residual - columns @ bias)
+        return cls(posterior, freed, columns, whiten, bias, residual - columns @ bias, slack)
 
     @property
     def inputs(self) -> Floats:
@@ -53,16 +76,18 @@ class Fit:
         total[self.freed] += self.bias
         return total[self.posterior.readings :]
 
-    def precision(self) -> Floats:
-        """Return the diagonal of the information that is left; infinite where none is."""
+    @cached_property
+    def root(self) -> Floats:
+        """A square root of the information that is left."""
         root = self.posterior.root
-        before = row_squares(root)
-        left = before
-        if self.freed:
-            left = row_squares(
-                root - self.columns @ (self.whiten.T @ self.whiten @ root[self.freed])
-            )
-        return np.where(left > 1e-7 * before, left, np.inf)
+        if not self.freed:
+            return root
+        return root - self.columns @ (self.whiten.T @ self.whiten @ root[self.freed])
+
+    @cached_property
+    def precision(self) -> Floats:
+        """The diagonal of the information that is left; infinite where none is."""
+        return _left(self.root, self.posterior.root)
 
     def added_variance(self) -> Floats:
         """Return the (N,) variance of the voltages that freeing has added."""
@@ -73,71 +98,112 @@ class Fit:
         return row_squares(posterior.linear.magnitudes(changes))
 
 
-def screen(
-    start: Fit, residual: Floats, prices: Floats, sensed: Mask, threshold: float = THRESHOLD
-) -> tuple[Fit, float]:
-    """Free what explains the misfit. Return that fit, and how large the rest is, 1 being usual.
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """The test for one step. Its candidates are the items of `Posterior`, and then S sensors."""
 
-    `sensed` (M,) marks the rows that hold a reading. As in the generalised extreme Studentised
-    deviate test, candidates are taken one by one, and kept up to the last that stands out from
-    the rest. So several faults cannot mask each other, and a noise level that was stated too low
-    does not condemn every meter.
-    """
-    posterior, count = start.posterior, start.posterior.readings
-    fit, precision = start, start.precision()
-    z = np.abs(fit.residual) / np.sqrt(precision)
-    best = fit, _scale(z, sensed, fit)
-    for _ in range(min(max(4, sensed.sum() // 4), _MOST_FREED)):
-        if z[:count].max(initial=0) <= threshold:
-            break
-        candidate, size = best_explanation(fit, precision, prices)
-        if size <= threshold:
-            break
-        fit = Fit.of(posterior, residual, [*fit.freed, candidate])
-        precision = fit.precision()
-        z = np.abs(fit.residual) / np.sqrt(precision)
-        if size > threshold * (scale := _scale(z, sensed, fit)):
-            best = fit, scale
+    prices: Floats  # (M + P,)
+    sensors: Sparse  # (S, M) the same error on all of a sensor's phases, in units of their noise
+    sensed: Mask  # (M,) the channels that have a reading
+    tolerance: Floats  # (M,) in units of the noise: a smaller error is scatter, and no fault
 
-    # An early pick may have been only a stand-in for later ones.
-    fit, scale = best
-    while len(fit.freed) > len(start.freed):
-        size = (np.abs(fit.bias) / np.sqrt(row_squares(fit.whiten.T)))[len(start.freed) :]
-        if size.min() > threshold * scale:
-            break
-        weakest = fit.freed[len(start.freed) + size.argmin()]
-        fit = Fit.of(posterior, residual, [k for k in fit.freed if k != weakest])
-    return fit, scale
+    def __call__(self, start: Fit, residual: Floats, lenience: float = 1.0) -> tuple[Fit, float]:
+        """Free what explains the misfit. Return that fit, and how large the rest is, 1 being usual.
+
+        As in the generalised extreme Studentised deviate test, candidates are taken one by one, and
+        kept up to the last that stands out from the rest. So several faults cannot mask each
+        other, and a noise level that was stated too low does not condemn every meter.
+        """
+        posterior, fit = start.posterior, start
+        limits = lenience * np.sqrt(np.clip(self._prices, SUSPECT_PRICE, READING_PRICE))
+        limits[posterior.readings : posterior.size] = lenience * THRESHOLD
+        observed = np.r_[: posterior.readings, posterior.size : len(limits)]
+        best = fit, self._scale(fit)
+        for _ in range(min(max(6, self.sensed.sum() // 4), _MOST_FREED)):
+            scores, precision = self._scores(fit)
+            if not np.any((scores**2 > precision * limits**2)[observed]):
+                break
+            winner, size = self._best(fit, scores, precision)
+            if size <= limits[winner]:
+                break
+            new = [k for k in self._direction(winner)[0] if k not in fit.freed]
+            if winner >= posterior.size:  # the sensor has failed, so each phase needs less proof
+                limits[new] = lenience * SUSPECT_PRICE**0.5
+            fit = Fit.of(posterior, residual, [*fit.freed, *new])
+            if size > limits[winner] * (scale := self._scale(fit)):
+                best = fit, scale
+
+        # An early pick may have been only a stand-in for later ones.
+        (fit, scale), given = best, len(start.freed)
+        while len(fit.freed) > given:
+            size = (np.abs(fit.bias) / np.sqrt(row_squares(fit.whiten.T)) / limits[fit.freed])[
+                given:
+            ]
+            if size.min() > scale:
+                break
+            weakest = fit.freed[given + size.argmin()]
+            fit = Fit.of(posterior, residual, [k for k in fit.freed if k != weakest])
+
+        errors = zip(fit.freed[given:], np.abs(fit.bias[given:]), strict=True)
+        if slack := {k: e / 2 for k, e in errors if k < len(self.sensed) and e < self.tolerance[k]}:
+            fit = Fit.of(posterior, residual, fit.freed, slack)
+        return fit, scale
+
+    @cached_property
+    def _prices(self) -> Floats:
+        """A sensor costs a little more than its cheapest reading."""
+        members = self.prices[self.sensors.indices]
+        return np.append(self.prices, np.minimum.reduceat(members, self.sensors.indptr[:-1]) + 1)
+
+    def _scores(self, fit: Fit) -> tuple[Floats, Floats]:
+        """Return each candidate's residual and precision."""
+        sensors, count = self.sensors, len(self.sensed)
+        left = sensors @ fit.root[:count]
+        precision = _left(left, sensors @ fit.posterior.root[:count] if fit.freed else left)
+        return (
+            np.concatenate([fit.residual, sensors @ fit.residual[:count]]),
+            np.concatenate([fit.precision, precision]),
+        )
+
+    def _direction(self, candidate: int) -> tuple[list[int], Floats]:
+        """Return the items that a candidate moves, and by how much."""
+        if (sensor := candidate - len(self.prices)) < 0:
+            return [candidate], np.ones(1)
+        span = slice(*self.sensors.indptr[sensor : sensor + 2])
+        members, weights = self.sensors.indices[span], self.sensors.data[span]
+        return members[self.sensed[members]].tolist(), weights[self.sensed[members]]
+
+    def _best(self, fit: Fit, scores: Floats, precision: Floats) -> tuple[int, float]:
+        """Return the candidate with the best net gain, and its z."""
+
+        def net_gain(which: Floats | slice, precision: Floats) -> Floats:
+            score, price = scores[which], self._prices[which]
+            tail = np.where(price == LOAD_PRICE, 5 * np.log1p((score / precision) ** 2 / 4), 0)
+            return np.where(np.isfinite(precision), score**2 / precision - price - tail, -np.inf)
+
+        # On a large feeder the precision is an estimate, so the leaders are compared exactly.
+        gain = net_gain(slice(None), precision)
+        kinds = (np.flatnonzero(self._prices == price) for price in np.unique(self._prices))
+        leaders = np.concatenate([kind[np.argsort(-gain[kind])[:_SHORTLIST]] for kind in kinds])
+        leaders = leaders[np.isfinite(gain[leaders])]
+        directions = [self._direction(int(leader)) for leader in leaders]
+        fit.posterior.columns([k for items, _ in directions for k in items])  # in one solve
+        exact = np.full(len(leaders), np.inf)
+        for n, (items, weights) in enumerate(directions):
+            whole = weights @ fit.posterior.columns(items)[items] @ weights
+            left = whole - np.sum((fit.whiten @ (weights @ fit.columns[items])) ** 2)
+            if left > 1e-7 * abs(whole):
+                exact[n] = left
+        winner = net_gain(leaders, exact).argmax()
+        return int(leaders[winner]), abs(scores[leaders[winner]]) / np.sqrt(exact[winner])
+
+    def _scale(self, fit: Fit) -> float:
+        kept = self.sensed.copy()
+        kept[[k for k in fit.freed if k < len(kept)]] = False
+        z = (np.abs(fit.residual) / np.sqrt(fit.precision))[: len(kept)][kept]
+        return max(1.0, float(np.median(z)) / _MEDIAN_OF_NORMAL) if len(z) >= 6 else 1.0
 
 
-def best_explanation(fit: Fit, precision: Floats, prices: Floats) -> tuple[int, float]:
-    """Return the candidate with the best net gain, and its z."""
-
-    def net_gain(which: Floats | slice, precision: Floats) -> Floats:
-        residual, price = fit.residual[which], prices[which]
-        tail = 5 * np.log1p((residual / precision) ** 2 / 4)
-        return residual**2 / precision - price - np.where(price == LOAD_PRICE, tail, 0)
-
-    # On a large feeder the precision is an estimate, so the leaders are compared exactly.
-    gain = np.where(np.isfinite(precision), net_gain(slice(None), precision), -np.inf)
-    leaders = np.concatenate(
-        [
-            np.argsort(-np.where(prices == price, gain, -np.inf))[:_SHORTLIST]
-            for price in np.unique(prices)
-        ]
-    )
-    leaders = np.unique(leaders[np.isfinite(gain[leaders])])
-    whole = fit.posterior.columns(leaders.tolist())[leaders, np.arange(len(leaders))]
-    exact = whole - row_squares(fit.columns[leaders] @ fit.whiten.T)
-    exact = np.where(exact > 1e-7 * np.abs(whole), exact, np.inf)
-    if not len(leaders):
-        return 0, 0.0
-    winner = net_gain(leaders, exact).argmax()
-    return int(leaders[winner]), abs(fit.residual[leaders[winner]]) / np.sqrt(exact[winner])
-
-
-def _scale(z: Floats, sensed: Mask, fit: Fit) -> float:
-    kept = sensed.copy()
-    kept[[k for k in fit.freed if k < len(kept)]] = False
-    rest = z[: len(kept)][kept]
-    return max(1.0, float(np.median(rest)) / _MEDIAN_OF_NORMAL) if len(rest) >= 6 else 1.0
+def _left(root: Floats, before: Floats) -> Floats:
+    left = row_squares(root)
+    return np.where(left > 1e-7 * (left if root is before else row_squares(before)), left, np.inf)

@@ -34,15 +34,17 @@ def corrupt(
 
     `gross` adds `size` p.u., with a random sign, to one random phase at each step. `offset` adds
     `size` to every phase. `frozen` holds the first value, and `stale` renews it every 8 steps.
-    `dead` reads zero, `missing` reads nothing, `sign` is negated and `unit` is 1000 times too large.
+    `dead` reads zero, `missing` reads nothing, `sign` is negated and `unit` is 1000-fold.
     """
     if kind not in get_args(FaultKind):
         raise InputError(f"'{kind}' is not a kind of fault. {suggest(kind, get_args(FaultKind))}")
-    faulty = readings.copy()
+    if not np.isfinite(size):
+        raise InputError(f"faults.size is {size}. It must be a number, in p.u.")
+    faulty = np.array(readings, dtype=float)
     buses = sorted({channel.bus for channel in channels if channel.quantity == "v_pu"})
     if kind != "none" and not 0 <= count <= len(buses):
         raise InputError(f"faults.count is {count}, but there are {len(buses)} sensors.")
-    random, steps = stream(seed, "faults"), np.arange(len(readings) - start)
+    random, steps = stream(seed, "faults"), np.arange(len(readings[start:]))
     for bus in random.permutation(buses)[:count]:
         own = [k for k, c in enumerate(channels) if c.bus == bus and c.quantity == "v_pu"]
         values = faulty[start:, own]
@@ -58,4 +60,4 @@ def corrupt(
             case "dead" | "missing" | "sign" | "unit":
                 values *= {"dead": 0.0, "missing": np.nan, "sign": -1.0, "unit": 1e3}[kind]
         faulty[start:, own] = values
-    return faulty, faulty != readings
+    return faulty, (faulty != readings) & ~np.isnan(readings)

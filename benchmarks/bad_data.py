@@ -1,0 +1,114 @@
+"""How well `bayes` finds bad readings, and how seldom it blames good ones.
+
+    python benchmarks/bad_data.py [FEEDER ...]
+
+Controls are active, sensors are spread and have a noise of 1e-4, and there is no calibration
+period. Each sensor in turn reads 0.05 p.u. off, with a random sign, on one phase or on all.
+
+A fault *can be exposed* if a second estimator, which lacks the faulty readings, knows those nodes'
+voltages to a standard deviation of at most a seventh of the fault: the test's five standard
+deviations, and two for luck. That depends on the sensors and the prior, and not on the test.
+"""
+
+import sys
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from common import Scenario, Sensors, feeder
+
+from feederbench.arrays import Floats, Mask
+from feederbench.estimators import Bayes, Estimate
+from feederbench.network import simulate
+from feederbench.network.perturb import perturb
+from feederbench.seeds import stream
+from feederbench.sensors import read
+
+FAULT, EXPOSURE = 0.05, 7
+CASES = {"ieee123": 30, "european_lv": 10}
+LOADS = {"ratio 0.3": {"ratio": 0.3}, "citylearn": {"loads": "citylearn"}}
+THINNING = 6  # a fault is tried at every sixth step
+
+
+def flagged(estimates: list[Estimate], channels: int) -> Mask:
+    return np.array([[k in e.flags for k in range(channels)] for e in estimates])
+
+
+def faults(
+    scenario: Scenario, sensors: Sensors, *, whole: bool, lasting: bool
+) -> tuple[Mask, Mask, Floats]:
+    """Return whether each bad reading could be exposed and was flagged, and each RMSE ratio.
+
+    A lasting fault stays on its sensor through the day. Else it is on another one each time.
+    """
+    network, channels = scenario.network, sensors.channels
+    truth = np.abs(network.nodes.phasors(scenario.truth.voltage))
+    bayes, witness, random = Bayes(), Bayes(bad_data=False), stream(scenario.seed, "benchmark")
+    bayes.setup(network, channels)
+    witness.setup(network, channels)
+    buses = list(dict.fromkeys(channel.bus for channel in channels))
+    # Each sensor has its own steps, so that no reading is ever given twice in a row.
+    trials = [(n, t) for n in range(len(buses)) for t in range(n % THINNING, len(truth), THINNING)]
+    if not lasting:
+        trials.sort(key=lambda trial: (trial[1] // THINNING, trial[0]))
+    exposed, found, squares = [], [], np.zeros((len(buses), 2))
+    for n, step in trials:
+        own = np.flatnonzero([channel.bus == buses[n] for channel in channels])
+        draw = stream(scenario.seed, "benchmark", buses[n]) if lasting else random
+        bad = np.arange(len(own)) if whole else draw.integers(len(own), size=1)
+        faulty, partial, without = np.tile(sensors.readings[step], (3, 1))
+        faulty[own[bad]] += FAULT * draw.choice([-1, 1])
+        partial[own[bad]] = without[own] = np.nan
+        bayes.predict(scenario.priors[step])
+        witness.predict(scenario.priors[step])
+        estimate, baseline = bayes.update(faulty), witness.update(without)
+        std = (baseline if whole else witness.update(partial)).std
+        nodes = np.array(network.nodes_at(network.bus(buses[n])))
+        exposed += list(EXPOSURE * std[nodes[bad]] <= FAULT)
+        found += [k in estimate.flags for k in own[bad]]
+        errors = np.array([estimate.voltage, baseline.voltage]) - truth[step]
+        squares[n] += np.sum(errors[:, sensors.scored] ** 2, axis=1)
+    return np.array(exposed), np.array(found), np.sqrt(squares[:, 0] / squares[:, 1])
+
+
+def clean(scenario: Scenario, sensors: Sensors) -> dict[str, Sensors]:
+    """Return healthy meters' readings: as they should be, and as they come in the field."""
+    network, readings = scenario.network, sensors.readings
+    real = perturb(network, impedance=0.2, seed=scenario.seed)
+    noisy = readings + 1e-3 * stream(scenario.seed, "more noise").standard_normal(readings.shape)
+    versions = {
+        "as stated": readings,
+        "impedances 20% off": read(real, sensors.channels, simulate(real, scenario.truth.loads)),
+        "noise 10 times the stated": noisy,
+        "rounded to 0.002 p.u.": np.round(readings / 0.002) * 0.002,
+    }
+    return {name: replace(sensors, readings=values) for name, values in versions.items()}
+
+
+def main(only: list[str]) -> None:
+    for name, count in CASES.items():
+        for loads, options in LOADS.items() if name in (only or CASES) else ():
+            scenario = Scenario.of(feeder(name), **options)
+            sensors = scenario.sensors(count)
+            moves = np.count_nonzero(np.diff(scenario.truth.controls, axis=0))
+            print(f"{name}, {count} sensors, {loads}, {moves} tap moves")
+            for whole, lasting in product((False, True), repeat=2):
+                exposed, found, ratios = faults(scenario, sensors, whole=whole, lasting=lasting)
+                print(
+                    f"  {'all phases' if whole else 'one phase'} off, "
+                    f"{'all day' if lasting else 'at single steps'}: {exposed.mean():.1%} can be "
+                    f"exposed; {found[exposed].mean():.1%} of those flagged (target: at least "
+                    f"95%), and {found.mean():.1%} of all"
+                )
+                if lasting:
+                    print(
+                        f"    RMSE / RMSE without the sensor: median {np.median(ratios):.2f}, "
+                        f"worst sensor {ratios.max():.2f} (target: at most 2)"
+                    )
+            for version, healthy in clean(scenario, sensors).items():
+                share = flagged(scenario.run(Bayes(), healthy), len(sensors.channels)).mean()
+                print(f"  clean, {version}: {share:.2%} flagged (target: under 1%)", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

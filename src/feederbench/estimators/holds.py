@@ -1,0 +1,105 @@
+"""Tell a meter that is frozen or stale from one that repeats itself because it rounds."""
+
+import numpy as np
+
+from feederbench.arrays import Floats, Indices, Mask
+from feederbench.estimators.screening import THRESHOLD
+
+_REPEATS = 2
+_REPEATS_OF_ALL = 12  # if every reading repeats, the feeder may simply be steady
+_LIVELY = 8  # changes with no repeat, after which a repeat is no coincidence
+_MOVE = 6.0  # standard deviations of the noise
+_WHOLE = 0.02  # how near to a whole number of grains a change must be
+_PROOF = 4  # such changes in a row show that a channel is rounded
+
+
+class Holds:
+    """Follows the repeated values of M channels.
+
+    Args:
+        noise: (M,) as stated.
+        kinds: (M,) equal for channels that read the same quantity.
+        coarsest: (M,) the largest step that a meter is believed to round to.
+    """
+
+    def __init__(self, noise: Floats, kinds: Indices, coarsest: Floats) -> None:
+        self._noise, self._kinds, self._coarsest = noise, kinds, coarsest
+        count = len(noise)
+        self.previous = np.full(count, np.nan)  # the last reading before this step
+        self._changes, self._run, self._whole = np.zeros((3, count), dtype=int)
+        self._repeats, self._longest = np.zeros((2, count), dtype=int)  # this hold, earlier ones
+        self._smallest, self._grain = np.full((2, count), np.inf)  # change, and common divisor
+        self._largest = np.zeros(count)
+        self._is_prompt, self._convicted = np.zeros((2, count), dtype=bool)
+        self._anchor = np.full((2, count), np.nan)  # predicted and forecast as the hold began
+
+    def advance(self, readings: Floats) -> Mask:
+        """Take in a step's readings, and mark those that repeat."""
+        readings = np.where(np.isfinite(readings), readings, np.nan)
+        change = np.abs(readings - self.previous)
+        changed, same = change > 0, (change == 0) & (readings != 0)  # PV reads zero all night
+        self.previous = np.where(np.isnan(readings), self.previous, readings)
+        self._longest = np.maximum(self._longest, self._repeats * changed)
+        self._repeats = (self._repeats + same) * ~changed
+        self._changes += changed
+        self._run = (self._run + changed) * ~same
+        # A meter that is only polled now and then never changes twice in a row.
+        self._is_prompt |= self._run > 1
+        self._convicted &= self._run < 2
+
+        # A step of Euclid's algorithm. The grain of a channel that is not rounded soon vanishes.
+        grain, change = self._grain[changed], change[changed]
+        small, large = np.minimum(grain, change), np.maximum(grain, change)
+        ratio = np.where(np.isfinite(large), large, small) / np.maximum(small, 1e-12)
+        rest = np.abs(ratio - np.round(ratio))
+        self._grain[changed] = small * np.where(rest < _WHOLE, 1, rest)
+        self._whole[changed] = (self._whole[changed] + 1) * (rest < _WHOLE)
+        self._smallest[changed] = np.minimum(self._smallest[changed], change)
+        self._largest[changed] = np.maximum(self._largest[changed], change)
+        repeating: Mask = same
+        return repeating
+
+    def judge(self, same: Mask, predicted: Floats, std: Floats, forecast: Floats) -> None:
+        """Convict the channels that have held a value while the feeder clearly moved.
+
+        What the other readings predict wanders by its own `std` too, so it needs a second sign.
+        """
+        now = np.array([predicted, forecast])
+        self._anchor = np.where(same & (self._repeats == 1), now, self._anchor)
+        moved, expected = np.abs(now - self._anchor)
+        visible = np.maximum(_MOVE * self._noise, 3 * self.resolution())
+        is_sure = self._is_lively() | (expected > visible) | (moved > THRESHOLD * std)
+        is_steady = not self._run.any()
+        needed = _REPEATS_OF_ALL if is_steady else _REPEATS
+        self._convicted |= same & (moved > visible) & is_sure & (self._repeats >= needed)
+
+    def held(self, readings: Floats) -> Mask:
+        """Mark the readings that a convicted channel repeats."""
+        held: Mask = self._convicted & (readings == self.previous) & (readings != 0)
+        return held
+
+    def is_frozen(self, channel: int) -> bool:
+        """Say whether a hold is more than stale: far longer than any that it has come back from."""
+        return bool(self._repeats[channel] >= max(1, 2 * self._longest[channel]))
+
+    def resolution(self) -> Floats:
+        """Return the (M,) moves that a sound meter may leave unreported."""
+        resolution = self._grain.copy()
+        for kind in np.unique(self._kinds[self._changes < _PROOF]):
+            peers = self._kinds == kind
+            if len(known := resolution[peers & (self._changes > 0)]):
+                young = peers & (self._changes < _PROOF)
+                resolution[young] = np.minimum(resolution[young], np.median(known))
+        # Some meters do not round, but report only once they have moved by a dead band.
+        resolution = np.where(self._is_prompt & ~self._is_lively(), self._smallest, resolution)
+        return np.minimum(resolution, self._coarsest)
+
+    def rounding(self) -> Floats:
+        """Return the (M,) std of the rounding that has shown itself beyond the stated noise."""
+        rounds = (self._whole >= _PROOF) & (self._largest > 1.5 * self._grain) & (self._longest > 0)
+        std = np.where(rounds, np.minimum(self._grain, self._coarsest), 0) / 12**0.5
+        return std * (std > self._noise)
+
+    def _is_lively(self) -> Mask:
+        lively: Mask = (self._longest == 0) & (self._changes >= _LIVELY)
+        return lively

@@ -1,0 +1,82 @@
+"""The Bayesian update repeated on the AC equations, with the bad-data test at each pass."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from feederbench.arrays import Floats, Phasors
+from feederbench.estimators.gain import Gain
+from feederbench.estimators.screening import Fit, Screen
+from feederbench.models import Prior
+
+_ITERATIONS = 20
+_CONVERGED, _USABLE = 5e-6, 1e-3  # p.u. that the last pass moved the voltages
+_FIRST_LENIENCE = 10.0  # the first pass is still linear, so only what is far off is judged on it
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A state of the feeder, and what follows from it."""
+
+    state: Phasors
+    voltage: Floats  # (N,)
+    seen: Floats  # (M + relays,) what the channels and the relays would read
+    loads: Floats  # (2, D)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Where the iteration ended."""
+
+    point: Point
+    fit: Fit
+    misfit: float  # the size of the innovations that were kept, 1 being usual
+    converged: bool
+
+
+def iterate(
+    gain: Gain,
+    prior: Prior,
+    start: Point,
+    target: Floats,
+    absent: Sequence[int],
+    screen: Screen | None,
+    *,
+    linear: bool,
+) -> Solution:
+    """Move from the forecast towards the (M + relays,) `target`, less its `absent` rows.
+
+    If the iteration fails, or with `linear`, the answer is that of one linear update.
+    """
+    posterior, model = gain.posterior, gain.linear
+    observe, nodes, mean = model.observation, model.equations.nodes, prior.loads.mean
+
+    def update(at: Point, w: Floats, lenience: float) -> tuple[Fit, float, Floats, Floats]:
+        shift = np.concatenate([posterior.weight * observe.residual(target, at.seen), w])
+        residual = posterior.information(shift)
+        fit, misfit = Fit.of(posterior, residual, absent), 1.0
+        if screen is not None:
+            fit, misfit = screen(fit, residual, lenience)
+        change = posterior.spread @ fit.inputs
+        return fit, misfit, change, mean + change[: mean.size].reshape(mean.shape)
+
+    at_rest = np.zeros(posterior.spread.size)
+    if not linear:
+        point, w = start, at_rest
+        for iteration in range(_ITERATIONS):
+            fit, misfit, change, loads = update(point, w, 1.0 if iteration else _FIRST_LENIENCE)
+            controls, w = prior.controls + change[mean.size :], fit.inputs
+            x = point.state if iteration else point.state + model.response(change)
+            x = model.step(model.step(x, loads, controls), loads, controls)
+            before, point = point, Point(x, np.abs(nodes @ x), observe(x, loads), loads)
+            size = np.abs(point.voltage - before.voltage).max()
+            if (converged := iteration > 0 and size < _CONVERGED) or not size < 1:
+                break
+        if size < _USABLE:
+            return Solution(point, fit, misfit, bool(converged))
+
+    fit, misfit, change, loads = update(start, at_rest, 1.0)
+    moved = model.response(change)
+    x, voltage = start.state + moved, start.voltage + model.by_node @ moved.view(float)
+    return Solution(Point(x, voltage, observe(x, loads), loads), fit, misfit, converged=linear)
