@@ -82,8 +82,10 @@ class Composer:
         primary = {"defaults": [*defaults, "_self_"], "hydra": {"searchpath": search}}
         with _explained(f"experiment={experiment}" if experiment else "The config"), _hydra():
             ConfigStore.instance().store("feederbench_primary", primary)
-            config = hydra.compose("feederbench_primary", overrides)
+            config = hydra.compose("feederbench_primary", overrides, return_hydra_config=True)
         tree: Any = OmegaConf.to_container(config)
+        if swept := tree.pop("hydra")["sweeper"].get("params"):  # Hydra's own place for a sweep
+            tree["sweep"] = swept | tree.get("sweep", {})
         self._composed[key] = tree | classes
         return self._composed[key]
 

@@ -7,24 +7,13 @@ defaults:
   - _self_
 
 steps: 96
-calibration_steps: 0
 seed: 0
 variance_ratio: null
-source_std: 0.0
 
 sensors:
   count: 5
-  buses: null
   placement: spread
-  kind: magnitude
   noise: 1.0e-4
-
-faults:
-  kind: none
-  count: 1
-  size: 0.05
-  impedance: 0.0
-  tap: 0.0
 
 estimators: [forecast, nearest, llse, bayes]
 
@@ -35,6 +24,7 @@ estimator:
   llse: {_target_: feederbench.estimators.LLSE}
   bayes: {_target_: feederbench.estimators.Bayes}
   wls: {_target_: feederbench.estimators.WLS}
+  wls_paper: {_target_: feederbench.estimators.WLS, setup: paper}
 placement:
   spread: {_target_: feederbench.sensors.SpreadPlacement}
   random: {_target_: feederbench.sensors.RandomPlacement}

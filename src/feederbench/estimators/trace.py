@@ -67,7 +67,9 @@ def _check(estimate: object, name: str, nodes: int, channels: int) -> None:
             continue
         if np.shape(values) != (nodes,):
             raise InputError(f"{name} gave a {field} of shape {np.shape(values)}, not ({nodes},).")
-        if not np.isrealobj(values) or not np.all(np.isfinite(values) & np.greater_equal(values, 0)):
+        if not np.isrealobj(values) or not np.all(
+            np.isfinite(values) & np.greater_equal(values, 0)
+        ):
             raise InputError(f"{name} gave a {field} that is negative, complex or not finite.")
     if not all(0 <= channel < channels for channel in estimate.flags):
         raise InputError(f"{name} must key its flags by channel, from 0 to {channels - 1}.")

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
 from feederbench.arrays import Floats, Indices
-from feederbench.figures.style import MUTED
+from feederbench.figures.style import MUTED, SENSOR
 from feederbench.network import Network
 
 
@@ -33,7 +33,7 @@ def layout(network: Network) -> pd.DataFrame:
 
 
 def draw_map(axes: Axes, frame: pd.DataFrame, norm: Normalize, colours: str = "viridis") -> Any:
-    """Draw a `layout` that has two more columns, `value` and `sensor`. Returns it for a colorbar."""
+    """Draw a `layout` with two more columns, `value` and `sensor`. Returns a colorbar's source."""
     size = float(np.clip(3000 / len(frame), 1.0, 26))
     ends = frame[["parent_x", "parent_y", "x", "y"]].to_numpy(float).reshape(-1, 2, 2)
     many = len(frame) > 1500
@@ -56,7 +56,7 @@ def draw_map(axes: Axes, frame: pd.DataFrame, norm: Normalize, colours: str = "v
     marker = float(np.clip(1500 / max(len(sensors), 1), 3, 42))
     ring: dict[str, Any] = {"lw": marker**0.5 / 6, "zorder": 4, "facecolors": "none"}
     if len(sensors):
-        axes.scatter(sensors.x, sensors.y, marker, marker="D", ec="#D6006F", label="sensor", **ring)
+        axes.scatter(sensors.x, sensors.y, marker, marker="D", ec=SENSOR, label="sensor", **ring)
     axes.scatter(frame.x[:1], frame.y[:1], 40, "black", "s", zorder=2, label="source")
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()

@@ -11,7 +11,7 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatterSciNotation
+from matplotlib.lines import Line2D
 
 from feederbench.files import atomic
 from feederbench.tables import write_csv
@@ -22,12 +22,14 @@ _OURS = {
     "nearest": ("#CC79A7", "v"),
     "llse": ("#009E73", "^"),
     "bayes": ("#0072B2", "o"),
-    "wls": ("#D55E00", "D"),
+    "wls": ("#D55E00", "P"),
+    "wls_paper": ("#56B4E9", "X"),
 }
 _OTHERS = ("#332288", "#88CCEE", "#999933", "#882255", "#44AA99", "#DDCC77", "#AA4499", "#117733")
-_MARKERS = "PX*hp<>d"
+_MARKERS = "8H*hp<>d"
 TRUTH = "#222222"
 MUTED = "#8A8F98"
+SENSOR = "#D6006F"
 
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -57,12 +59,13 @@ class Plot:
     figure: Figure
     data: pd.DataFrame
 
-    def save(self, folder: Path) -> None:
+    def save(self, folder: Path, name: str | None = None) -> None:
         """Write it as PNG and PDF, and its data as CSV."""
+        name = name or self.name
         for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
-            with atomic(folder / f"{self.name}.{suffix}") as scratch, mpl.rc_context(_STYLE):
+            with atomic(folder / f"{name}.{suffix}") as scratch, mpl.rc_context(_STYLE):
                 self.figure.savefig(scratch, dpi=150, metadata=metadata)
-        write_csv(self.data, folder / f"{self.name}.csv")
+        write_csv(self.data, folder / f"{name}.csv")
 
 
 @contextmanager
@@ -94,13 +97,18 @@ def legend(figure: Figure) -> None:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        columns = min(len(entries), max(2, int(figure.get_figwidth() / 1.15)))
-        figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
+        inches = 0.6 + 0.065 * max(map(len, entries))
+        columns = min(len(entries), max(1, int(figure.get_figwidth() / inches)))
+        shown = figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
+        for handle in shown.legend_handles:  # dots that are tiny on a large feeder
+            if isinstance(handle, Line2D):
+                handle.set_markersize(max(handle.get_markersize(), 5))
 
 
-def log_if_wide(axes: Axes, values: pd.Series) -> None:
-    """Use a log y axis if the values span more than a decade."""
+def log_if_wide(axes: Axes, values: pd.Series, axis: str = "y") -> None:
+    """Use a log axis if the values span more than a decade."""
     positive = values[values > 0]
     if len(positive) and positive.max() > 10 * positive.min():
-        axes.set_yscale("log")
-        axes.yaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0.9, 0.4)))
+        # A stray value near zero, such as the error at the source, must not squeeze the rest.
+        floor = max(positive.min(), positive.quantile(0.1) / 100)
+        axes.set(**{f"{axis}scale": "log", f"{axis}lim": (floor / 1.8, 1.8 * positive.max())})

@@ -1,0 +1,117 @@
+"""Figures over the cells of a study, with a panel for each feeder."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from feederbench.figures.style import MUTED, canvas, legend, log_if_wide, look, plain
+
+LABELS = {
+    "sensor_count": "Sensors",
+    "variance_ratio": "Variance ratio (std / |mean|)",
+    "sensors.noise": "Sensor noise (p.u.)",
+    "faults.size": "Fault size (p.u.)",
+    "source_std": "Source voltage std (p.u.)",
+}
+_DASHES = ("-", "--", ":", "-.")
+
+
+def curve(pooled: pd.DataFrame, key: str) -> Figure:
+    """RMSE against a swept key. The rows have `feeder`, `estimator`, `placement` and the spread."""
+    values = pd.to_numeric(pooled[key], errors="coerce")
+    numeric = values.notna().all() and pooled[key].dtype != bool and not key.endswith("seed")
+    names = pd.Index(pooled[key].map(_text).unique())
+    placements = [] if key == "placement" else list(pooled.placement.unique())
+    pooled = pooled.assign(x=values if numeric else names.get_indexer(pooled[key].map(_text)))
+    with _panels(pooled, sharey=True) as panels:
+        for axes, rows in panels:
+            lines = rows.sort_values("x").groupby(
+                ["estimator", "placement"][: 1 + bool(placements)]
+            )
+            for (name, *placement), line in sorted(lines, key=lambda each: each[1].index.min()):
+                style = look(str(name)) | {"linestyle": "-" if numeric else ""}
+                if len(placements) > 1:
+                    dashes = _DASHES[placements.index(placement[0]) % 4]
+                    style |= {
+                        "label": f"{style['label']}, {plain(placement[0])}",
+                        "linestyle": dashes,
+                    }
+                axes.plot(line.x, line.rmse, **style)
+                if numeric:
+                    axes.fill_between(
+                        line.x, line.low, line.high, color=style["color"], alpha=0.15, lw=0
+                    )
+                else:
+                    axes.vlines(line.x, line.low, line.high, color=style["color"])
+            ticks = sorted(rows.x.unique())
+            if numeric and ticks[0] > 0 and ticks[-1] >= 10 * ticks[0]:
+                axes.set_xscale("log")
+            if not numeric:
+                long = names.str.len().to_series().sum() > 30
+                tilt = {"rotation": 30, "ha": "right"} if long else {}
+                axes.set_xticks(range(len(names)), [plain(name[-24:]) for name in names], **tilt)
+                axes.set_xlim(-0.5, len(names) - 0.5)
+            elif len(ticks) <= 8:
+                axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+                axes.set_xticks([], minor=True)
+            axes.set(xlabel=plain(LABELS.get(key, key)), ylabel="RMSE (p.u.)")
+            log_if_wide(axes, pooled.rmse)
+    return axes.figure  # type: ignore[return-value]
+
+
+def ranking(board: pd.DataFrame) -> Figure:
+    """Each method's RMSE, with a line from its best seed to its worst."""
+    height = 1.0 + 0.28 * board.groupby("feeder").size().max()
+    with _panels(board, height=height, most=2) as panels:
+        for axes, rows in panels:
+            for place, row in enumerate(rows.itertuples()):
+                style = look(row.estimator) | {"label": None}
+                axes.plot([row.low, row.high], [place, place], color=style["color"])
+                axes.plot(row.rmse, place, markersize=6, **style)
+            axes.set_yticks(range(len(rows)), map(plain, rows.method))
+            axes.set(xlabel="RMSE (p.u.)", ylim=(len(rows) - 0.5, -0.5))
+            log_if_wide(axes, rows.rmse, "x")
+    return axes.figure  # type: ignore[return-value]
+
+
+def calibration(held: pd.DataFrame) -> Figure:
+    """How often each interval held, against how often it claims to."""
+    with _panels(held, sharey=True) as panels:
+        for axes, rows in panels:
+            axes.plot([0, 100], [0, 100], "--", color=MUTED, linewidth=1, label="ideal")
+            for name, line in rows.groupby("estimator", sort=False):
+                axes.plot(100 * line.level, 100 * line.held, **look(name))
+            axes.set(xlabel="Nominal coverage (%)", ylabel="Truth inside the interval (%)")
+    return axes.figure  # type: ignore[return-value]
+
+
+@contextmanager
+def _panels(
+    frame: pd.DataFrame, *, height: float = 2.9, most: int = 3, sharey: bool = False
+) -> Iterator[list[tuple[Axes, pd.DataFrame]]]:
+    groups = list(frame.groupby("panel" if "panel" in frame else "feeder", sort=False))
+    columns = min(len(groups), most)
+    rows, width = -(-len(groups) // columns), 5.2 if columns == 1 else 7.0
+    with canvas(rows, columns, width=width, height=0.3 + height * rows, sharey=sharey) as (
+        figure,
+        panels,
+    ):
+        for axes in panels[len(groups) :]:
+            axes.remove()
+        for axes, (name, _) in zip(panels, groups, strict=False):
+            axes.set_title(plain(name)[-40:])
+        yield [(axes, group) for axes, (_, group) in zip(panels, groups, strict=False)]
+        if sharey:
+            for axes in panels[: len(groups)]:
+                if not axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+                    axes.set_ylabel("")
+        legend(figure)
+
+
+def _text(value: object) -> str:
+    if pd.isna(value):
+        return "null"
+    return f"{value:g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,21 @@
+"""Pool the rows of a study."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+
+def geometric_mean(values: pd.Series) -> float:
+    """Return the geometric mean of what is not NaN. Errors span decades, and so does a sweep."""
+    with np.errstate(divide="ignore"):
+        return float(np.exp(np.log(values.astype(float)).mean()))
+
+
+def over_seeds(rows: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
+    """Return for each group its `rmse`, that of its best and worst seed, and how many there are."""
+    seeds = ["seed", *(["sensors.seed"] if "sensors.seed" in rows else [])]
+    groups = list(dict.fromkeys([*keys, *seeds]))
+    each = rows.groupby(groups, sort=False, dropna=False).rmse.agg(geometric_mean)
+    pooled = each.groupby(level=list(keys), sort=False, dropna=False)
+    return pooled.agg(rmse=geometric_mean, low="min", high="max", seeds="size")

@@ -1,0 +1,77 @@
+"""A digest of the code that computes a result, so that a change to it is never served stale."""
+
+import ast
+import hashlib
+import sysconfig
+from collections.abc import Iterator
+from functools import cache
+from importlib import metadata
+from importlib.util import find_spec
+from pathlib import Path
+
+NUMERICAL = ("numpy", "scipy", "pandas", "torch", "gpytorch", "opendssdirect.py", "holidays")
+_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+
+
+@cache
+def code_digest(target: str) -> str:
+    """Hash the module of a dotted name, and all that it imports from its own or a local package.
+
+    Files are read once in a process, so this stays the digest of the code that the process runs.
+    """
+    own, found, waiting = target.partition(".")[0], {}, [target]
+    while waiting:
+        name = waiting.pop()
+        path = _source(name)
+        if path is None:
+            waiting += [name.rpartition(".")[0]] * ("." in name)  # a class or a function
+        elif name not in found and (
+            name.partition(".")[0] in (own, "feederbench") or not str(path).startswith(_INSTALLED)
+        ):
+            found[name], imported = _read(name, path)
+            waiting += imported
+    return hashlib.sha256(repr((sorted(found.items()), versions(*NUMERICAL))).encode()).hexdigest()
+
+
+@cache
+def versions(*packages: str) -> dict[str, str]:
+    """Return the installed version of each package."""
+    return {package: metadata.version(package) for package in packages}
+
+
+@cache
+def _source(name: str) -> Path | None:
+    """Find a module's file. Only feederbench's own packages are imported for that."""
+    top, *rest = name.split(".")
+    if top == "feederbench" and rest and find_spec(f"{top}.{rest[0]}"):
+        top = f"{top}.{rest.pop(0)}"  # a checkout keeps these packages in different folders
+    try:
+        spec = find_spec(top)
+    except (ImportError, ValueError):
+        return None
+    if spec is None:
+        return None
+    paths = [] if rest else [Path(spec.origin or "")]
+    for folder in (spec.submodule_search_locations or ()) if rest else ():
+        stem = Path(folder, *rest)
+        paths += [stem / "__init__.py", stem.with_suffix(".py")]
+    return next((path for path in paths if path.is_file()), None)
+
+
+@cache
+def _read(name: str, path: Path) -> tuple[str, tuple[str, ...]]:
+    content = path.read_bytes().replace(b"\r\n", b"\n")
+    package = name if path.stem == "__init__" else name.rpartition(".")[0]
+    imported = tuple(_imports(ast.parse(content), package)) if path.suffix == ".py" else ()
+    return hashlib.sha256(content).hexdigest(), imported
+
+
+def _imports(node: ast.AST, package: str) -> Iterator[str]:
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        above = package.rsplit(".", node.level - 1)[0] if node.level else ""
+        yield from (".".join(filter(None, [above, node.module, a.name])) for a in node.names)
+    elif not isinstance(node, ast.expr):
+        for child in ast.iter_child_nodes(node):
+            yield from _imports(child, package)

@@ -1,0 +1,11 @@
+"""The stage of a study that is no grid of cells."""
+
+from feederbench.conf.methods import build
+from feederbench.conf.schema import Method
+from feederbench.studies.base import Findings
+
+
+def procedure(method: Method) -> Findings:
+    """Run a `Procedure`."""
+    findings: Findings = build(method, "procedures").run()
+    return findings
