@@ -45,6 +45,7 @@ def read(network):
         ({" Load.SHOP ": 8, "shop.kvar": 3}, "load.shop", (8, 3)),
         ({"shop_P": 8, "shop_Q": 3}, "load.shop", (8, 3)),
         ({"shop (W)": 8000}, "load.shop", (8, 2)),
+        ({"shop_w": 8000, "shop_Q": 3}, "load.shop", (8, 3)),
         ({702: 8}, "load.0702", (8, 4)),
         ({"load.702": 8}, "load.0702", (8, 4)),
         ({"702.0": 8, "0702": 8}, "load.0702", (8, 4)),

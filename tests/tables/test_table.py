@@ -40,6 +40,13 @@ def test_a_workbook_with_two_tables_needs_the_key(tmp_path):
     assert list(read_series(path, TableOptions(sheet="south")).frame) == ["b"]
 
 
+def test_a_sheet_column_with_no_header_is_counted(tmp_path):
+    FRAME.rename(columns={"b": None}).to_excel(tmp_path / "homes.xlsx", index=False)
+    table = read_series(tmp_path / "homes.xlsx")
+    assert list(table.frame) == ["a"]
+    assert "left out 1 column(s)" in table.notices[0]
+
+
 def test_a_zip_of_one_table(tmp_path, text):
     with zipfile.ZipFile(tmp_path / "homes.zip", "w") as archive:
         archive.writestr("export/homes.csv", text())

@@ -89,6 +89,11 @@ def test_days_in_a_row_settle_the_date_order(start, days, stamp):
     assert list(frame.index) == list(times)
 
 
+def test_dates_in_both_orders_are_refused(read):
+    with pytest.raises(InputError, match="some dates have the day first and others the month"):
+        read("time,a\n03/13/2024 00:00,1\n14/03/2024 00:00,1\n")
+
+
 def test_dates_that_a_spreadsheet_swapped_are_refused(tmp_path):
     days = [pd.Timestamp(2024, day, 3) if day <= 12 else f"{day}/03/2024" for day in range(9, 17)]
     pd.DataFrame({"time": days, "a": 1.5}).to_excel(tmp_path / "a.xlsx", index=False)

@@ -10,7 +10,8 @@ from feederbench.network.model import Devices, Network
 from feederbench.tables.headers import Names
 from feederbench.tables.options import TableOptions
 from feederbench.tables.series import table_series
-from feederbench.tables.table import Source, Table, listing, read_table
+from feederbench.tables.sources import read_table
+from feederbench.tables.table import Source, Table, listing
 
 _IMPLAUSIBLE = 100.0  # times a device's rating, and so probably watts
 

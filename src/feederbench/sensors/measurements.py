@@ -14,7 +14,8 @@ from feederbench.network.model import Network
 from feederbench.tables.labels import Label
 from feederbench.tables.options import TableOptions
 from feederbench.tables.readings import table_readings
-from feederbench.tables.table import Source, Table, read_table
+from feederbench.tables.sources import read_table
+from feederbench.tables.table import Source, Table
 from feederbench.tables.zones import align_times
 
 POWER_ACCURACY = 0.01  # a power meter's default std, as a share of the rating behind it

@@ -11,7 +11,7 @@ from feederbench.arrays import Floats, Indices
 from feederbench.limits import MAX_VALUES, check_limit
 from feederbench.tables.stamps import DAY, HOUR, MINUTE, SECOND
 from feederbench.tables.table import Table
-from feederbench.tables.zones import to_index
+from feederbench.tables.zones import distinct, to_index
 
 _USUAL_STEPS = np.array(
     [count * unit for unit in (SECOND, MINUTE) for count in (1, 2, 3, 4, 5, 6, 10, 15, 20, 30)]
@@ -37,7 +37,7 @@ def to_grid(table: Table, series: dict[str, Series], zone: tzinfo | None) -> pd.
     Faster readings are averaged, and slower ones hold for their own interval.
     """
     clocks = {id(each.instants): each.instants for each in series.values()}
-    every = np.unique(np.concatenate(list(clocks.values())))
+    every = distinct(*clocks.values())
     step = _table_step(table, list(series.values()), every)
     phase, share = _mode(every % step)
     origin = phase if share > 0.5 else 0
@@ -79,8 +79,8 @@ def _mode(values: Indices) -> tuple[int, float]:
     """Return the commonest value, the smallest in a tie, and its share."""
     if (values == values[0]).all():
         return int(values[0]), 1.0
-    distinct, counts = np.unique(values, return_counts=True)
-    return int(distinct[counts.argmax()]), counts.max() / len(values)
+    found, counts = np.unique(values, return_counts=True)
+    return int(found[counts.argmax()]), counts.max() / len(values)
 
 
 def nearest_usual(gaps: Indices) -> Indices:

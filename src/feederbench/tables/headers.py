@@ -14,6 +14,7 @@ _TIME_PHRASES = re.compile(
     r"(date|time|stamp|start|end|ending|beginning)+(local|utc|gmt|start|end|iso)*"
 )
 _BRACKETS = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]", re.DOTALL)
+_WRAPPED = re.compile(r"""=?"(.*)"|'(.*?)'?""")
 _POWER = re.compile(r"([km]?)(w|var)(h?)")
 _PER_INTERVAL = re.compile(r"(?<=h)\s*(/|per\b).*")
 _SPELLED = {"kilo": "k", "mega": "m", "watts": "w", "watt": "w", "hours": "h", "hour": "h"}
@@ -34,7 +35,7 @@ def tidy(text: str) -> str:
     if not (text.isascii() and text.isprintable()):
         text = " ".join(unicodedata.normalize("NFKC", text).translate(_INVISIBLE).split())
     text = text.strip()
-    if wrapped := re.fullmatch(r"""=?"(.*)"|'(.*?)'?""", text):
+    if wrapped := _WRAPPED.fullmatch(text):
         return (wrapped[1] or wrapped[2] or "").strip()
     return text
 

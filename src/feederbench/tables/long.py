@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from feederbench.tables.headers import word
-from feederbench.tables.meanings import Meaning, Record, Resolve, meaning_of, unit_columns
+from feederbench.tables.meanings import (
+    Meaning,
+    Record,
+    Resolve,
+    is_no_load,
+    meaning_of,
+    unit_columns,
+)
 from feederbench.tables.numbers import holds_text, read_numbers
 from feederbench.tables.streams import sort_streams
 from feederbench.tables.table import Table, listing
@@ -74,6 +81,7 @@ def long_records(
         own = meaning_of(label, resolve, watts=False)
         stated = [meaning_of(text) for text in said if text]
         wanted = own.weather or all(each.is_power for each in stated)
+        wanted &= len(keys) == 1 or not is_no_load(label, resolve)
         if label and wanted and not table.ignores(label, own.name, *said):
             own = own.given(stated)
             key = own.name.casefold(), own.unit, own.reactive
@@ -82,7 +90,7 @@ def long_records(
     if (unwanted := stream < 0).any():
         names = listing(" ".join(keys[group]) for group in pd.unique(groups[unwanted]))
         table.note(
-            f"left out {unwanted.sum():,} row(s) that name no meter, are not power, or are in "
+            f"left out {unwanted.sum():,} row(s) that name no meter, hold no load, or are in "
             f"tables.ignore: {names}."
         )
         table, times, stream = table.keep(~unwanted), times[~unwanted], stream[~unwanted]

@@ -25,6 +25,9 @@ _ACTIVE = re.compile(
     r"(value|reading|power|active|activepower|energy|load|demand|consumption|usage|p|wert)s?"
 )
 _REACTIVE = re.compile(r"q|reactive(power|energy)?")
+_NO_LOAD = re.compile(
+    r"id|sum|(grand)?total|(wind(speed|direction)|irradiance|pressure|precipitation|dewpoint).*"
+)
 _TAGS = re.compile(r"units?|uom|quantity|type|variable|measurement|channel")
 
 
@@ -78,7 +81,7 @@ def meaning_of(label: str, resolve: Resolve = no_model, *, watts: bool = True) -
         if pattern.fullmatch(word(label)):
             return Meaning(label, name, weather=True)
     name, unit = split_unit(label)
-    if not watts and re.search(r"[_-]w$", label):
+    if not watts and re.search(r"[_-]w$", label) and not resolve(name):
         name, unit = label, None
     elif unit and resolve(split_remark(label)[0]):
         name = split_remark(label)[0]
@@ -88,6 +91,11 @@ def meaning_of(label: str, resolve: Resolve = no_model, *, watts: bool = True) -
         name, reactive = marked[1], reactive or marked[2] in "Qq"
     # A spreadsheet or a data frame turns meter 701 into 701.0.
     return Meaning(label, resolve(name) or re.sub(r"^(\d+)\.0+$", r"\1", name), unit, reactive)
+
+
+def is_no_load(label: str, resolve: Resolve) -> bool:
+    """Whether a label names row numbers, a total, or weather that is of no use here."""
+    return bool(_NO_LOAD.fullmatch(word(label))) and not resolve(label)
 
 
 def unit_columns(table: Table, columns: Iterable[int]) -> list[int]:

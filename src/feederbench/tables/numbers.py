@@ -50,7 +50,7 @@ def read_numbers(table: Table, columns: Sequence[int]) -> Floats:
         parsed = _parse(table, [columns[position] for position in texts])
         values[texts] = parsed.reshape(len(texts), -1)
     lost = np.isinf(values)
-    for position in np.flatnonzero((values <= _SENTINELS[0]).any(axis=1)):
+    for position in np.flatnonzero((values <= _SENTINELS[0]).any(axis=1)).tolist():
         row = values[position]
         marked = np.isin(row, _SENTINELS)
         # -9999 is a logger's word for "missing" unless real values come near it.
@@ -99,7 +99,7 @@ def _parse(table: Table, columns: list[int]) -> Floats:
     only_point, only_comma = point & ~comma, comma & ~point
     either = point & comma & _matches(cells, "[.,]")
     if either.any():
-        mark = _decimal_mark(table, cells, either, only_point.any(), only_comma.any())
+        mark = _decimal_mark(table, cells, either, bool(only_point.any()), bool(only_comma.any()))
         if mark is None:
             raise refuse(
                 either,

@@ -19,7 +19,7 @@ from feederbench.tables.stamps import MINUTE, SECOND
 from feederbench.tables.streams import Stream, sort_streams
 from feederbench.tables.table import Table, listing
 from feederbench.tables.times import take_times
-from feederbench.tables.zones import to_index
+from feederbench.tables.zones import distinct, to_index
 
 _WORDS = {
     "bus": ("bus", "busname", "busid", "node", "nodename", "nodeid", "location", "sensor", "meter"),
@@ -116,7 +116,7 @@ def _synchronise(table: Table, streams: list[Stream]) -> list[Stream]:
     before, after = np.concatenate([each.instants for each in read]), np.concatenate(rounded)
     shift = np.abs(after - before)
     close = 0 < shift.max() <= min(JITTER * step, MINUTE) and all(np.diff(r).all() for r in rounded)
-    if not close or len(np.unique(after)) == len(np.unique(before)):
+    if not close or len(distinct(after)) == len(distinct(before)):
         return streams
     table.note(
         f"moved {np.count_nonzero(shift):,} reading(s) by at most {shift.max() / SECOND:g} s, so "
@@ -127,7 +127,7 @@ def _synchronise(table: Table, streams: list[Stream]) -> list[Stream]:
 
 def _side_by_side(table: Table, streams: list[Stream]) -> tuple[Indices, Floats]:
     """Return all T instants, and the streams' values and std (2, T, M)."""
-    instants = np.unique(np.concatenate([each.instants for each in streams]))
+    instants = distinct(*(each.instants for each in streams))
     check_limit(
         2 * len(instants) * len(streams),
         MAX_VALUES,

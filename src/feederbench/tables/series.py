@@ -7,17 +7,25 @@ import numpy as np
 import pandas as pd
 
 from feederbench.tables.grid import Series, to_grid
-from feederbench.tables.headers import Unit, parse_unit, unit_in_title, word
+from feederbench.tables.headers import Unit, parse_unit, unit_in_title
 from feederbench.tables.long import long_records, meter_column
-from feederbench.tables.meanings import Record, Resolve, celsius, meaning_of, no_model, unit_columns
+from feederbench.tables.meanings import (
+    Record,
+    Resolve,
+    celsius,
+    is_no_load,
+    meaning_of,
+    no_model,
+    unit_columns,
+)
 from feederbench.tables.numbers import holds_text, read_numbers
 from feederbench.tables.options import TableOptions
 from feederbench.tables.reshape import drop_clutter, times_down
+from feederbench.tables.sources import read_table
 from feederbench.tables.streams import sort_streams
-from feederbench.tables.table import Source, Table, listing, read_table
+from feederbench.tables.table import Source, Table, listing
 from feederbench.tables.times import Times, take_times
 
-_TOTALS = ("total", "sum", "grandtotal")
 _LIKE_WATTS = 100.0  # kW; far above the usual demand of a home
 
 
@@ -97,17 +105,12 @@ def _wide_records(
         if len({unit.casefold() for unit in units}) > 1:
             raise table.error(f"the column '{table.headers[column]}' has several units. Use one.")
         stated.append(meaning_of(units[0]))
-    totals = [column for column in unknown if word(table.headers[column]) in _TOTALS]
-    if len(table.headers) - len(texts) < 3:
-        totals = []  # nothing that it could be the total of
-    for columns, what in (
-        ([c for c in texts if c not in tags], "without numbers"),
-        (totals, "of totals"),
-    ):
-        if columns:
-            names = listing(table.headers[column] for column in columns)
-            table.note(f"left out {len(columns)} column(s) {what}: {names}.")
-    table = table.without([*texts, *totals])
+    others = [column for column in unknown if is_no_load(table.headers[column], resolve)]
+    if len({*texts, *others}) == len(table.headers):
+        others = []  # a lone total is the series itself
+    if unused := [table.headers[column] for column in sorted({*texts, *others} - {*tags})]:
+        table.note(f"left out {len(unused)} column(s) that hold no load: {listing(unused)}.")
+    table = table.without([*texts, *others])
     if not table.headers:
         return [], None
 

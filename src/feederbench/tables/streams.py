@@ -36,7 +36,9 @@ def sort_streams(
         table.note(f"skipped {len(exists) - len(rows):,} empty row(s) in a skipped hour.")
     if not len(rows):
         raise table.error("there are no values.")
-    rows = rows[np.lexsort((instants[rows], series[rows]))]
+    # NumPy sorts small integers by radix, in linear time.
+    keys = pd.factorize(instants[rows], sort=True)[0], series[rows]
+    rows = rows[np.lexsort([key.astype(np.min_scalar_type(key.max())) for key in keys])]
     series, instants, values = series[rows], instants[rows], values[rows]
     new = np.r_[True, (np.diff(series) != 0) | (np.diff(instants) != 0)]
     if not new.all():

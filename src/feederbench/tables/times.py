@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from feederbench.arrays import Floats, Indices, Mask
 from feederbench.errors import suggest
+from feederbench.tables.dates import date_order, refuse_swapped
 from feederbench.tables.headers import names_time, word
 from feederbench.tables.stamps import DAY, SECOND, looks_like_date, read_date, split_stamp
 from feederbench.tables.table import Table, listing
@@ -159,13 +160,13 @@ def _parse(table: Table, texts: list[str], codes: Indices) -> Times:
 
     readings = {day: dates for day in days if (dates := read_date(day))}
     open_dates = {day: dates for day, dates in readings.items() if "stated" not in dates}
-    order = _date_order(table, open_dates, row_of(next(iter(open_dates)))) if open_dates else ""
+    order = date_order(table, open_dates, row_of(next(iter(open_dates)))) if open_dates else ""
     midnights = np.full(len(days) + 1, _UNREAD)
     for day, dates in readings.items():
         if chosen := dates.get("stated") or dates.get(order):
             midnights[days[day]] = (chosen - _EPOCH).days * DAY
     if open_dates and not table.separator:
-        _refuse_swapped(table, readings, order)
+        refuse_swapped(table, readings, order)
     known = midnights[which] != _UNREAD
     wall[known] = midnights[which][known] + clock[known]
     return Times(wall, offset)
@@ -189,54 +190,6 @@ def _counted(texts: list[str]) -> Times | None:
     valid = np.abs(wall) < 7e15
     counts = np.where(valid, wall, 0).astype(np.int64)
     return Times(np.where(valid, counts, _UNREAD), np.full(len(texts), 0.0 if zone else np.nan))
-
-
-def _date_order(table: Table, readings: dict[str, dict[str, date]], at: int) -> str:
-    """Choose between day first, month first and year first, from all dates together."""
-    orders = ("day_first", "month_first", "year_first")
-    fits = {
-        order: sorted({dates[order] for dates in readings.values() if order in dates})
-        for order in orders
-    }
-    misses = {order: sum(order not in dates for dates in readings.values()) for order in orders}
-    possible = [order for order in orders if misses[order] == min(misses.values())]
-    if table.options.date_order in possible:
-        return table.options.date_order
-    example = next(iter(readings)).strip(" t,")
-    if len({tuple(fits[order]) for order in possible}) == 1:
-        return possible[0]
-    # Days follow one another in the right order, and lie months or years apart in a wrong one.
-    runs = {o: sum(gap.days == 1 for gap in np.diff(np.array(fits[o]))) for o in possible}
-    possible = [order for order in possible if runs[order] == max(runs.values())]
-    if len(possible) > 1 and "-" not in example:
-        possible = [order for order in possible if order != "year_first"]
-    if "." in example and "day_first" in possible:
-        return "day_first"  # nobody writes the month first with dots
-    if len({tuple(fits[order]) for order in possible}) > 1:
-        choices = " or ".join(
-            f"tables.date_order={order} ({readings[next(iter(readings))].get(order)})"
-            for order in possible
-        )
-        raise table.error(f"the date '{example}' can be read in several ways. Set {choices}.", at)
-    if misses["day_first"] == misses["month_first"]:
-        table.note(
-            f"read {len(readings)} date(s) as {possible[0]}, from {fits[possible[0]][0]} on. "
-            "If that is wrong, set tables.date_order."
-        )
-    return possible[0]
-
-
-def _refuse_swapped(table: Table, readings: dict[str, dict[str, date]], order: str) -> None:
-    """A spreadsheet of another locale misreads the dates that it can, and leaves the rest."""
-    stated = [dates["stated"] for dates in readings.values() if "stated" in dates]
-    left = [dates[order] for dates in readings.values() if order in dates]
-    if stated and all(day.day <= 12 for day in stated) and all(day.day > 12 for day in left):
-        swapped = [date(day.year, day.day, day.month) for day in stated]
-        if max(swapped + left) - min(swapped + left) < max(stated + left) - min(stated + left):
-            raise table.error(
-                f"{len(stated)} date(s) seem to have day and month swapped by the spreadsheet, "
-                "which left the others as text. Use the file that the sheet was made from."
-            )
 
 
 def _account(table: Table, columns: list[int], unread: Mask) -> None:

@@ -42,8 +42,9 @@ def _choose(
     layouts = {}
     for sheet in sheets:
         sheet.reset_dimensions()  # many programs state them wrongly
-        head = islice(sheet.iter_rows(values_only=True), HEAD_ROWS)
-        layouts[sheet] = find_layout([[_text(cell) for cell in row] for row in head])
+        head = [list(map(_text, row)) for row in islice(sheet.values, HEAD_ROWS)]
+        width = max(map(len, head), default=0)
+        layouts[sheet] = find_layout([row + [""] * (width - len(row)) for row in head])
     named = {sheet.title.strip().casefold(): sheet for sheet in sheets}
     tables = [sheet for sheet, layout in layouts.items() if layout and layout.dated]
     tables = [sheet for sheet in tables if sheet.sheet_state == "visible"] or tables

@@ -25,6 +25,11 @@ def to_index(instants: Indices, zone: tzinfo | None) -> pd.DatetimeIndex:
     return index if zone is None else index.tz_localize(UTC).tz_convert(zone)
 
 
+def distinct(*instants: Indices) -> Indices:
+    """Return each instant once, in rising order; several times faster than `np.unique`."""
+    return np.sort(pd.unique(np.concatenate(instants)))
+
+
 def to_instants(
     table: Table, times: Times, series: Indices, values: Floats
 ) -> tuple[Indices, tzinfo | None, Mask]:
@@ -96,12 +101,11 @@ def at_clock_change(wall: Indices) -> Mask:
 
 
 def _note_skipped_hour(table: Table, wall: Indices) -> None:
-    distinct = np.unique(wall)
-    if len(distinct) < 3:
+    if len(wall := distinct(wall)) < 3:
         return
-    gaps = np.diff(distinct)
+    gaps = np.diff(wall)
     step = int(np.median(gaps))
-    starts = distinct[:-1][gaps == step + HOUR] + step
+    starts = wall[:-1][gaps == step + HOUR] + step
     if len(starts := starts[at_clock_change(starts)]):
         table.note(
             f"the hour from {to_index(starts, None)[0]} is missing and counts as a gap. If the "
