@@ -36,6 +36,10 @@ def case(feeders):
         ("load.x", ["New Load.x bus1=d.1.4 phases=1 kv=7.2 kw=5"]),
         ("load.x", ["New Load.x bus1=d.1.2.3.4 kv=12.47 kw=5 rneut=10"]),
         ("load.x", ["New Load.x bus1=d conn=delta kv=12.47 kw=5", "Open Line.cd 1 2"]),
+        ("load.x", ["New Load.x bus1=d.1.2.3.4 phases=4 kv=12.47", "Solve"]),
+        ("capacitor.k", ["New Capacitor.k bus1=d kv=0"]),
+        ("load.x", ["New Load.x bus1=d kw=5 pf=0"]),
+        ("even with no load", [f"{DELTA} ppm=0", "New Load.x bus1=t conn=delta kv=0.48"]),
         ("load.d", ["Open Load.d 1 2"]),
         ("load.a", ["Set AllowDuplicates=yes", "New Load.a bus1=b kv=12.47"]),
         ("vsource.source runs at 50 Hz", ["Edit Vsource.source frequency=50"]),
@@ -124,6 +128,34 @@ def test_an_open_jumper_stays_open(trunk):
 def test_an_overload_opens_no_fuse(trunk, ending):
     network = trunk("New Fuse.f monitoredobj=line.cd ratedcurrent=1", *ending)
     assert "load.d" in network.devices.names
+
+
+@pytest.mark.parametrize(
+    ("setting", "loops"),
+    [("action=Close", 1), ("Action = 'o'", 0), ("\n~ action=open", 0), ("\nFuse.f.action=open", 0)],
+)
+def test_a_fuse_s_action_is_followed(trunk, setting, loops):
+    network = trunk(
+        "New Line.tie bus1=a bus2=d switch=y", f"New Fuse.f monitoredobj=line.tie {setting}"
+    )
+    assert len(network.loops) == loops
+
+
+@pytest.mark.parametrize("cut", ["Disable Line.x", "Open Line.w 1", "Disable Transformer.x"])
+def test_meters_and_controls_on_a_dead_section_do_no_harm(trunk, spot, cut):
+    network = trunk(
+        "New Line.w bus1=d bus2=w switch=y",
+        "New Line.x bus1=w bus2=x linecode=lv",
+        "New Transformer.x buses=[x y] kvs=[12.47 12.47]",
+        "New RegControl.x transformer=x winding=2",
+        "New Capacitor.x bus1=x kv=12.47 kvar=1e-6",
+        "New CapControl.x capacitor=x element=line.x terminal=2",
+        *(f"New {kind}.x line.x 2" for kind in ("EnergyMeter", "Monitor", "Fuse", "SwtControl")),
+        cut,
+        "Solve",
+    )
+    voltage = simulate(network, spot(network)).voltage[0, :15]
+    np.testing.assert_allclose(voltage, simulate(trunk(), spot(network)).voltage[0], rtol=1e-7)
 
 
 def test_regulators_settle_although_an_island_upsets_opendss(trunk):

@@ -55,6 +55,17 @@ def test_a_step_without_a_solution_is_an_error(trunk, spot):
         simulate(network, spot(network, 1, 100))
 
 
+def test_a_load_that_an_open_pole_starves_is_named(trunk, spot):
+    network = trunk(
+        "New Line.o bus1=d bus2=o linecode=three",
+        "Open Line.o 1 2",
+        "New Transformer.t buses=[o t] conns=[delta wye] kvs=[12.47 0.48]",
+        "New Load.t bus1=t kv=0.48",
+    )
+    with pytest.raises(ConvergenceError, match=r"open pole.*load\.t"):
+        simulate(network, spot(network))
+
+
 def test_bad_arguments_are_named(trunk, spot):
     network = trunk()
     loads = spot(network)

@@ -6,7 +6,9 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from feederbench.errors import InputError, suggest
+import numpy as np
+
+from feederbench.errors import ConvergenceError, FeederError, InputError, suggest
 from feederbench.network.build import build
 from feederbench.network.circuit import Circuit
 from feederbench.network.ieee37 import ieee37
@@ -14,6 +16,7 @@ from feederbench.network.model import Network
 from feederbench.network.opendss import UnsolvableError, vocabulary
 from feederbench.network.opendss_edit import is_short, with_jumpers, without
 from feederbench.network.opendss_read import read_circuit
+from feederbench.network.opendss_solve import simulate
 from feederbench.network.script import Script, read_script
 from feederbench.network.synthetic import lv142, radial
 
@@ -63,7 +66,10 @@ def from_script(name: str, script: Script) -> Network:
             again = read_circuit(script)
             whole = replace(again, devices=circuit.devices, bases=circuit.bases)
             network = build(name, whole, script)
-    return replace(network, script=script)
+    network = replace(network, script=script)
+    if not circuit.converged:
+        _check_unloaded(network)
+    return network
 
 
 def _read(script: Script) -> tuple[Circuit, Script]:
@@ -76,8 +82,17 @@ def _read(script: Script) -> tuple[Circuit, Script]:
     return read_circuit(script), script
 
 
+def _check_unloaded(network: Network) -> None:
+    try:
+        simulate(network, np.zeros((1, 2, len(network.devices.names))))
+    except ConvergenceError:
+        raise FeederError(
+            f"OpenDSS cannot solve {network.name} even with no load, so some conductor floats. "
+            "Look for a delta winding with ppm=0, or a regulator that senses a missing bus."
+        ) from None
+
+
 def _left_out(circuit: Circuit, network: Network) -> list[str]:
     kept = {*network.devices.names, *(branch.name for branch in network.branches)}
     names = [element.name for element in circuit.elements] + [d.name for d in circuit.devices]
-    idle = [name for c in circuit.controls if c.name not in kept for name in c.controllers]
-    return idle + [name for name in names if name not in kept]
+    return [name for name in names if name not in kept]

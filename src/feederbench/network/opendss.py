@@ -14,12 +14,13 @@ import opendssdirect
 
 from feederbench.errors import FeederError
 from feederbench.limits import MAX_NODES
+from feederbench.network.circuit import listed
 from feederbench.network.script import Script
 
 Engine: TypeAlias = Any  # an OpenDSSDirect.py context
 EngineError: type[Exception] = opendssdirect.DSSException
 
-SOLVES = ("solve", "calcvoltagebases", "allocateloads", "buildy")
+SOLVES = ("solve", "calcvoltagebases", "allocateloads", "buildy", "makebuslist")
 _DRAWS = ("buscoords", "latlongcoords", "setbusxy", "interpolate", "rotate")
 _CONTROLS_UNSETTLED, _DUPLICATE = 485, 266
 # What a `clear` would let one model pass on to the next.
@@ -79,6 +80,11 @@ def defined(script: Script) -> Iterator[Engine]:
         _run(dss, script)
         if not dss.Basic.NumCircuits():
             raise FeederError("The model leaves no circuit. Does it end with 'Clear'?")
+        disable(dss, "energymeter", "sensor")  # the model may have allocated its loads by them
+        _disable_orphans(dss, dss.RegControls, "transformer")
+        _disable_orphans(dss, dss.CapControls, "capacitor")
+        _disable_orphans(dss, dss.CapControls, "element")
+        _disable_orphans(dss, dss.SwtControls, "switchedobj")
         _prepare(dss)
         yield dss
 
@@ -90,7 +96,8 @@ def engine(script: Script) -> Iterator[Engine]:
         dss.Text.Command(_SNAPSHOT)
         dss.Solution.ControlMode(min(dss.Solution.ControlMode(), 0))  # off, or else static
         try:
-            if not settle(dss):  # it may have started from the wreck of the model's own solve
+            settle(dss)
+            if not converged(dss):  # it may have started from the wreck of the model's own solve
                 dss.Solution.SolveDirect()
                 settle(dss)
         except EngineError as error:
@@ -99,8 +106,8 @@ def engine(script: Script) -> Iterator[Engine]:
         yield dss
 
 
-def settle(dss: Engine) -> bool:
-    """Solve with the controls acting, and say whether the power flow converged."""
+def settle(dss: Engine) -> None:
+    """Solve with the controls acting."""
     try:
         dss.Solution.SolveSnap()
     except EngineError as error:
@@ -109,12 +116,11 @@ def settle(dss: Engine) -> bool:
         # Hunting controls stop somewhere, and the power flow there is still a true state.
         dss.Text.Command("set maxiterations=200")  # any command lifts the abort
         dss.Solution.SolveNoControl()
-    return converged(dss)
 
 
 def converged(dss: Engine) -> bool:
-    """Say whether the last solution holds. OpenDSS also says so when it has overflowed."""
-    return bool(dss.Solution.Converged() and np.isfinite(dss.Circuit.TotalPower()).all())
+    """Say whether the last solution holds. OpenDSS also says so of overflow, or of all zeros."""
+    return bool(dss.Solution.Converged() and 0 < np.sum(dss.Circuit.AllBusVMag()) < np.inf)
 
 
 def disable(dss: Engine, *classes: str) -> None:
@@ -124,12 +130,33 @@ def disable(dss: Engine, *classes: str) -> None:
 
 
 def _prepare(dss: Engine) -> None:
-    """Get ready for a solution, unless the model is too large."""
+    """Get ready for a solution, or refuse a model that OpenDSS must not try."""
+    # The topology is taken as given, so an overload must not open a fuse.
+    disable(dss, "fuse", "relay", "recloser", "monitor")
+    _disable_orphans(dss, dss.Meters, "element")
+    _disable_orphans(dss, dss.Sensors, "element")
     dss.Text.Command("makebuslist")
     if (count := dss.Circuit.NumNodes()) > MAX_NODES:
         raise FeederError(f"The model has {count:,} nodes; the limit is {MAX_NODES:,}.")
-    # The topology is taken as given: an overload must not open a fuse.
-    disable(dss, "fuse", "relay", "recloser")
+    if odd := [f"load.{load.Name()}" for load in dss.Loads if load.Phases() > 3]:
+        # OpenDSS would write past the end of an array, and bring the process down.
+        raise FeederError(f"More than three phases on {listed(odd)}. A neutral is not a phase.")
+
+
+def _disable_orphans(dss: Engine, controls: Any, target: str) -> None:
+    """Disable what watches a disabled element: it would crash OpenDSS, or leave it singular."""
+    prefix = f"{target}." if target in ("transformer", "capacitor") else ""
+    watched = {dss.CktElement.Name(): prefix + dss.Properties.Value(target) for _ in controls}
+    orphans = [
+        name
+        for name, element in watched.items()
+        if dss.Circuit.SetActiveElement(element) >= 0 and not dss.CktElement.Enabled()
+    ]
+    for name in orphans:
+        dss.Circuit.SetActiveElement(name)
+        dss.CktElement.Enabled(False)
+    if orphans:
+        dss.Text.Command("reprocessbuses")  # drops the buses that only they were on
 
 
 def _run(dss: Engine, script: Script) -> None:
@@ -143,7 +170,8 @@ def _run(dss: Engine, script: Script) -> None:
                     run(command)
             elif command.startswith(_DRAWS):
                 with suppress(EngineError):  # a flaw in the map changes no voltage
-                    run("makebuslist")
+                    if not script.commands[index - 1].startswith(_DRAWS):
+                        _prepare(dss)
                     run(command)
             else:
                 run(command)

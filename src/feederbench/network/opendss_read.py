@@ -18,7 +18,7 @@ _LINEAR = {"line", "transformer", "autotrans", "capacitor", "reactor", "fault"}
 _SOURCES = {"vsource", "isource"}
 _DEVICES = {"load", "generator", "pvsystem", "storage"}
 _DISPATCHERS = {"storagecontroller", "gendispatcher"}
-_HARMLESS = {"monitor", "energymeter", "sensor", "regcontrol", "capcontrol"}
+_CONTROLS = {"regcontrol", "capcontrol"}
 _VOLTAGE_CONTROLLING_MODEL = 3
 _DEFAULT_BASES = [0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0]
 
@@ -37,7 +37,7 @@ def read_circuit(script: Script) -> Circuit:
         for name in names:
             dss.Circuit.SetActiveElement(name)
             kind = name.partition(".")[0]
-            if kind in _HARMLESS or not dss.CktElement.Enabled():
+            if kind in _CONTROLS or not dss.CktElement.Enabled():
                 continue
             if kind in _LINEAR | _SOURCES:
                 circuit.elements.append(_element(dss, name))

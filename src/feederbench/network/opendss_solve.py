@@ -9,8 +9,9 @@ import numpy as np
 
 from feederbench.arrays import Floats, Phasors
 from feederbench.errors import ConvergenceError, InputError
+from feederbench.network.circuit import listed
 from feederbench.network.model import Control, Network
-from feederbench.network.opendss import Engine, EngineError, disable, engine, settle
+from feederbench.network.opendss import Engine, EngineError, converged, disable, engine, settle
 from feederbench.network.opendss_controls import Bank
 from feederbench.network.opendss_edit import quoted
 
@@ -102,6 +103,7 @@ class Simulator:
         if not self._converge():
             raise ConvergenceError(
                 f"OpenDSS did not converge on {self._network.name} at {loads[0].sum():,.0f} kW."
+                + _starved(self._network)
             )
         return np.array([self._read(control) for control in self._network.controls])
 
@@ -114,7 +116,8 @@ class Simulator:
         for attempt, tolerance in enumerate(self._tolerances):
             solution.Convergence(tolerance)
             try:
-                if settle(self._dss) and np.isfinite(self.voltage()).all():
+                settle(self._dss)
+                if converged(self._dss):
                     # The round-off will be there at the next step too.
                     self._tolerances = (*self._tolerances[attempt:], *_TOLERANCES[-1:] * attempt)
                     return True
@@ -163,6 +166,15 @@ class Simulator:
             self._dss.Transformers.Tap(value)
 
 
+def _starved(network: Network) -> str:
+    """Return a sentence on the devices that are short of voltage even with no load, if any."""
+    devices, volts = network.devices, np.append(network.conductors.no_load, 0)
+    across = np.abs(volts[devices.leg_plus] - volts[devices.leg_minus])
+    low = across < 0.7 * network.buses.base[devices.bus[devices.leg_device]]
+    names = listed([devices.names[k] for k in np.unique(devices.leg_device[low])])
+    return names and f" An open pole or a wrong rating leaves {names} under 0.7 p.u."
+
+
 def _make_constant_power(dss: Engine, network: Network) -> list[str]:
     """Make each device a constant-power load, and return those loads' names.
 
@@ -190,7 +202,6 @@ def _make_constant_power(dss: Engine, network: Network) -> list[str]:
         ends = [*plus, minus[-1]][: dss.CktElement.NumConductors()]
         dss.CktElement.BusNames([".".join([network.buses.names[devices.bus[k]], *map(str, ends)])])
     disable(dss, "generator", "pvsystem", "storage", "storagecontroller", "gendispatcher")
-    disable(dss, "monitor", "energymeter", "sensor")
     for name, bus in zip(names, devices.bus, strict=True):
         dss.Loads.Name(name)
         dss.Loads.kV(1e-3 * network.buses.base[bus])

@@ -42,6 +42,8 @@ _DATA_FILE = re.compile(
     rf"""\b((?:pqcsv|csv|sng|dbl)?file)\s*=\s*({_QUOTED}|[^\s,)\]}}"']+)""", re.IGNORECASE
 )
 _LIBRARY = re.compile(r"""\b(usermodel|shaftmodel|dynadll)\s*=\s*["'(]?(?!none\b)[\w./\\]""", re.I)
+_FUSE = re.compile(r"\W*(\w+\s*=\W*)?fuse\.", re.IGNORECASE)
+_ACTION = re.compile(rf"\baction\s*=\s*(?=\W?(\w))({_QUOTED}|\w+)", re.IGNORECASE)
 _NEW_CIRCUIT = re.compile(r"new \W*(\w+\s*=\W*)?circuit\.", re.IGNORECASE)
 
 
@@ -88,6 +90,7 @@ class _Reader:
     variables: dict[str, str] = field(default_factory=dict)
     open_files: list[Path] = field(default_factory=list)
     plotting: bool = False  # the last command was a plot, so its continuation lines go with it
+    on_fuse: bool = False  # likewise, if it named a fuse
 
     def include(self, path: Path) -> None:
         self.open_files.append(path)
@@ -127,7 +130,7 @@ class _Reader:
             verb, rest = _expand(self._name(parts[1]), self.verbs), parts[2]
             verb = _ALIASES.get(verb, verb)
         if verb not in _CONTINUATIONS:
-            self.plotting = verb == "plot"
+            self.plotting, self.on_fuse = verb == "plot", bool(_FUSE.match(rest))
         if self.plotting or _SILENCED.fullmatch(verb):
             return None
         match verb:
@@ -153,6 +156,8 @@ class _Reader:
                     return None
             case "var":
                 self.variables |= {f"@{k.lower()}": v for k, v in _OPTION.findall(rest)}
+        if self.on_fuse:
+            rest = _ACTION.sub(_as_state, rest)
         if "file" in rest.lower():
             rest = _DATA_FILE.sub(
                 lambda m: f"{m[1]}={self._embed(self._find(m[2], origin), m[1])}", rest
@@ -201,6 +206,12 @@ class _Reader:
             self.embedded[path] = f"data{len(self.files)}.dat"
             self.files[self.embedded[path]] = content
         return self.embedded[path]
+
+
+def _as_state(action: re.Match[str]) -> str:
+    """Reword a fuse's `action`, with which OpenDSS corrupts its own memory."""
+    state = "open" if action[1].lower() == "o" else "closed"
+    return f"state=[{state} {state} {state}]"
 
 
 def _expand(word: str, names: Sequence[str]) -> str:

@@ -72,7 +72,7 @@ def trace(circuit: Circuit) -> Wiring:
     for span in tracer.spans:
         tracer.path(*span)
     if not tracer.roots:
-        raise FeederError("The model has no enabled voltage source.")
+        raise FeederError("The model has no enabled voltage source that is closed.")
     tracer.used.update((d.terminal[0], n) for d in circuit.devices for n in d.terminal[1])
 
     buses, parent, feeding = _tree(tracer.roots, tracer.links)
@@ -113,14 +113,13 @@ class _Tracer:
         self.loops: list[tuple[str, Conductor]] = []
 
     def source(self, k: int, element: Element) -> None:
-        (home, near), (bus, far) = element.terminals
-        self.roots.setdefault(home, k)
-        for phase, star in zip(near, far, strict=True):
-            self.supply.join(_FED, (home, phase))
-            self.metal.join((home, phase), (bus, star) if star else _EARTH)
-            self.path(element, _FED, [(home, phase)])
-        if bus != home and any(far):
-            self._link(k, home, bus, phase=False)
+        for phase, star in _wires(element):
+            self.roots.setdefault(phase[0], k)
+            self.supply.join(_FED, phase)
+            self.metal.join(phase, star if star[1] else _EARTH)
+            self.path(element, _FED, [phase])
+            if star[1]:
+                self._link(k, phase[0], star[0], phase=False)
 
     def transformer(self, k: int, element: Element) -> None:
         for winding in element.earthed:
@@ -137,7 +136,7 @@ class _Tracer:
                 if coil is not coils[0]:
                     if element.phases == 1 and len(ends) == 2:
                         self.spans.append((element, start, ends))
-                    else:
+                    elif element.phases == 1 or coil[0][1]:  # not a delta's earthed corner
                         self.path(element, start, ends[:1])
                     self._link(k, start[0], ends[0][0], phase=True)
 
@@ -176,7 +175,7 @@ def _phase_ends(coil: tuple[Conductor, Conductor]) -> list[Conductor]:
 
 
 def _wires(element: Element) -> Iterator[tuple[Conductor, Conductor]]:
-    """Yield the two ends of each closed conductor of a line, switch, reactor or capacitor."""
+    """Yield the two ends of each closed conductor of a line, reactor, capacitor or source."""
     if len(element.terminals) == 2:
         (first, near), (second, far) = element.terminals
         closed = np.abs(element.admittance.diagonal(len(near))) > _OPEN
