@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from feederbench.arrays import Floats, Mask, Phasors
@@ -12,8 +13,8 @@ from feederbench.errors import ConvergenceError, InputError, NotApplicableError,
 from feederbench.estimators.base import Estimate, Estimator
 from feederbench.estimators.observability import undetermined
 from feederbench.estimators.wls_solver import Augmented, Problem, gauss_newton
-from feederbench.forecast.prior import LoadPrior
-from feederbench.models import Prior
+from feederbench.forecast.prior import LoadForecast, LoadPrior
+from feederbench.models import Prior, voltage_priors
 from feederbench.models.equations import Equations
 from feederbench.models.observation import Observation
 from feederbench.models.spread import Spread
@@ -82,20 +83,28 @@ class WLS(Estimator):
                 f"The observability check needs a dense matrix of {len(channels):,} by {inputs:,}, "
                 f"and its limit is {_MOST_VALUES:,} values. Use pseudo=all, which needs none."
             )
-        self._prior, self._present = None, np.ones(len(channels), dtype=bool)
+        self._present = np.ones(len(channels), dtype=bool)
+        if self._pseudo == "none":
+            self._check_observable()
+        self._prior = None
+
+    def _check_observable(self) -> None:
+        """Refuse sensors that cannot fix the state even when all of them report."""
+        network, devices = self._network, self._network.devices
+        idle = np.zeros((1, 2, len(devices.names)))
+        forecast = LoadForecast(pd.DatetimeIndex([0]), idle, idle)
+        self.predict(*voltage_priors(network, forecast, controls="frozen"))
+        if names := [devices.names[k] for k in np.flatnonzero(self._step.unseen)]:
+            raise NotApplicableError(
+                f"{network.name} is not observable from these sensors, which leave open the power "
+                f"of {listed(names)}. Add sensors, or use pseudo=needed or pseudo=all."
+            )
 
     def predict(self, prior: Prior) -> None:
-        is_first = self._prior is None
         self._prior, self._state = prior, self._equations.state(prior.voltage, prior.controls)
         self._expected = self._observe(self._state, prior.loads.mean)
         # The channels that reported last are the best guess at those that will.
         self._step = self._prepare(prior, self._present)
-        if is_first and self._step.unseen.any():
-            names = np.array(self._network.devices.names)[self._step.unseen].tolist()
-            raise NotApplicableError(
-                f"{self._network.name} is not observable from these sensors, which leave open the "
-                f"power of {listed(names)}. Add sensors, or use pseudo=needed or pseudo=all."
-            )
 
     def update(self, readings: Floats) -> Estimate:
         prior, readings = self._prior, np.asarray(readings, dtype=float)
@@ -139,8 +148,8 @@ class WLS(Estimator):
         )
         by_state, by_input = problem.jacobians(self._state, np.zeros(spread.size))
 
-        free = np.full(loads.mean.shape, self._pseudo != "all")
-        size = np.maximum(self._network.devices.rating, loads.std)
+        size = np.maximum(self._network.devices.rating, np.abs(loads.mean) + loads.std)
+        free = (size > 0) & (self._pseudo != "all")
         columns = np.flatnonzero(free)
         needed = np.zeros_like(free)
         needed[free] = undetermined(by_state, by_input[:, columns] @ sparse.diags_array(size[free]))
@@ -155,7 +164,7 @@ class WLS(Estimator):
             spread = Spread.of(kept, control_std, correlated=self._best)
             problem = replace(problem, spread=spread, measured=measured)
         matrix = Augmented(problem, by_state, by_input)
-        unseen = needed.any(axis=0) & (self._pseudo == "none")
+        unseen = (needed[0] | needed[1]) & (self._pseudo == "none")
         return _Prepared(present, problem, matrix, matrix.std(self._state), unseen)
 
     def _flat(self, prior: Prior) -> Phasors:

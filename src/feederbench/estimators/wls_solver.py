@@ -132,7 +132,8 @@ def gauss_newton(
     """
     equations, observe, spread = problem.equations, problem.observe, problem.spread
     count, states = len(readings), 2 * len(x)
-    w, dual, last = np.zeros(spread.size), np.zeros(count + states), np.inf
+    w, dual = np.zeros(spread.size), np.zeros(count + states)
+    last, before, share = np.inf, np.zeros(equations.nodes.shape[0], dtype=complex), 1.0
     for _ in range(_ITERATIONS):
         loads, controls = problem.inputs(w)
         by_state, by_input = problem.jacobians(x, w)
@@ -145,14 +146,27 @@ def gauss_newton(
         ]
         step = matrix.solve(np.concatenate(right))
         d_dual, dx, dw = np.split(step, [len(dual), len(dual) + states])
-        size = np.abs(equations.nodes @ dx.view(complex)).max()
+        moved = equations.nodes @ dx.view(complex)
+        size = np.abs(moved).max()
         if not size < 1e3:
             break
-        share = _LONGEST_STEP / max(size, _LONGEST_STEP)
+        is_slow = size > _SLOW * last
+        share = min(
+            _relaxed(share, before, moved) if is_slow or share < 1 else 1,
+            _LONGEST_STEP / max(size, _LONGEST_STEP),
+        )
         x, w, dual = x + share * dx.view(complex), w + share * dw, dual + share * d_dual
-        if size < _TOLERANCE or _SLOW * last < size < _ROUND_OFF:
+        if size < (_ROUND_OFF if is_slow else _TOLERANCE):
             return x, w
-        if size > _SLOW * last:
-            matrix = None
-        last = size
+        matrix, last, before = None if is_slow else matrix, size, moved
     raise ConvergenceError("Gauss-Newton did not converge.")
+
+
+def _relaxed(share: float, before: Phasors, step: Phasors) -> float:
+    """Return the share of a step to take, by Aitken's rule, given the share taken of the last.
+
+    Large residuals, such as a wrong tap leaves, make full steps swing to and fro for ever.
+    """
+    change = step - before
+    secant = -share * np.vdot(before, change).real / np.vdot(change, change).real
+    return float(secant) if 0 < secant < 1 else min(2 * share, 1)
