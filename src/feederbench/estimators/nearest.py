@@ -29,12 +29,12 @@ class Nearest(Estimator):
 
     def calibrate(self, priors: Sequence[Prior], readings: Floats) -> None:
         """Learn each meter's steady offset from the priors, and the buses' steady differences."""
-        values = self._meters.select(readings)
-        if values.shape[:-1] != (len(priors),) or not len(priors):
+        if np.shape(readings)[:-1] != (len(priors),) or not len(priors):
             raise InputError(
                 f"Calibration needs a row of readings for each prior, and got {len(priors)} "
                 f"priors and shape {np.shape(readings)}."
             )
+        values = np.array([self._meters.select(row) for row in readings])
         nodes, meters = map(np.array, zip(*map(self._meters.expected, priors), strict=True))
         # The median, so that a spike does not become an offset.
         offsets = np.ma.median(np.ma.masked_invalid(values - meters), axis=0).filled(0.0)

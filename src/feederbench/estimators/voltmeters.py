@@ -29,7 +29,7 @@ class Voltmeters:
     def __init__(self, network: Network, channels: Sequence[Channel]) -> None:
         self._network, self._tree, self._count = network, bus_tree(network), len(channels)
         self.index = np.flatnonzero([channel.quantity == "v_pu" for channel in channels])
-        meters = [channels[k] for k in self.index]
+        meters = [channels[k] for k in self.index.tolist()]
         self.bus = np.array([network.bus(meter.bus) for meter in meters], dtype=np.intp)
 
         self._equations = equations = Equations.of(network)
@@ -54,11 +54,11 @@ class Voltmeters:
         self.nominal = np.where(np.abs(at_rest) > 1.1 * local, 2 / np.sqrt(3), 1.0)  # (V,) p.u.
 
     def select(self, readings: Floats) -> Floats:
-        """Return the (..., V) magnitudes out of (..., M) readings."""
+        """Return the (V,) magnitudes out of (M,) readings."""
         readings = np.asarray(readings, dtype=float)
-        if readings.shape[-1:] != (self._count,):
+        if readings.shape != (self._count,):
             raise InputError(f"Expected {self._count} readings, and got shape {readings.shape}.")
-        return readings[..., self.index]
+        return readings[self.index]
 
     def expected(self, prior: Prior) -> tuple[Floats, Floats]:
         """Return a prior's magnitudes at the (N,) nodes and at the (V,) meters."""

@@ -68,7 +68,7 @@ class LinDist3Flow:
         return squares, np.degrees(np.angle(at_rest) + relative.imag)
 
     def sensitivity(self, outputs: Sparse, volts: Phasors | None = None) -> Floats:
-        """Return the paper's Z: the (k, 2, D) slopes of `abs(outputs @ state) ** 2` by the loads."""
+        """Return the paper's Z: the (k, 2, D) slopes of `abs(outputs @ state) ** 2` by load."""
         state = self.unloaded(volts)
         per_kw = sparse.csc_array(self._per_kw(state))
         to_squares = sparse.diags_array(-2 * np.conj(outputs @ state)) @ outputs
