@@ -9,11 +9,13 @@ and a balanced load, which need no case for a winding connection or a bank of re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from feederbench.arrays import Indices, Phasors
 from feederbench.errors import NotApplicableError
+from feederbench.network.circuit import listed
 from feederbench.network.feeders import from_commands
 from feederbench.network.model import GROUND, Branch, Network, Source
 from feederbench.network.opendss_edit import quoted
@@ -27,7 +29,8 @@ _CONSTANT_POWER = "model=1 vminpu=0.5 vmaxpu=1.5"
 def single_phase(network: Network) -> Network:
     """Return the positive-sequence equivalent, with one node, phase a, at each bus.
 
-    Buses and devices keep their names and order, so the same load series drive both feeders.
+    Buses keep their names. Devices keep their names, order and total power, so the same (T, 2, D)
+    loads drive both feeders.
     Regulators and capacitors stay where the model settles at its own loads, and transformers
     lose their phase shift.
     """
@@ -54,6 +57,10 @@ def single_phase(network: Network) -> Network:
         if np.isfinite(x + y):
             commands.append(f"setbusxy bus={quoted(name)} x={x} y={y}")
     equivalent = from_commands(f"{network.name}_single_phase", commands)
+    if lost := sorted(set(network.devices.names) - set(equivalent.devices.names)):
+        raise NotApplicableError(
+            f"{network.name} has no balanced equivalent: no whole phase reaches {listed(lost)}."
+        )
     notice = f"The balanced equivalent of {network.name}, with its taps and capacitors held."
     return replace(equivalent, notices=(notice, *equivalent.notices))
 
@@ -69,7 +76,7 @@ def _admittance(branches: Sequence[Branch]) -> tuple[Indices, Phasors]:
 
 
 def _pattern(network: Network, bus: int) -> tuple[Indices, Phasors, Phasors]:
-    """Return a bus's conductors, the map from their volts to its nodes' p.u., and 1 p.u. on them."""
+    """Return a bus's conductors, the map from their volts to nodes' p.u., and 1 p.u. on them."""
     nodes, own = network.nodes, list(network.nodes_at(bus))
     ends = np.array(network.conductors_at(bus))
     across = 1.0 * (nodes.plus[own, None] == ends) - (nodes.minus[own, None] == ends)
@@ -97,8 +104,15 @@ def _mean_voltage(network: Network, bus: int, conductors: Indices) -> Phasors:
     return (conductors[:, None] == ends) @ reached.sum(axis=0) / max(len(reached), 1)
 
 
+def _emf(network: Network, source: Source) -> Phasors:
+    """Return the volts behind a source's impedance, by phase."""
+    branch = network.branches[source.branch]
+    own = slice(branch.phases)
+    return np.linalg.solve(branch.admittance[own, own], source.current[own]).astype(complex)
+
+
 def _source(network: Network, source: Source) -> str:
-    branch, first = network.branches[source.branch], network.branches[network.sources[0].branch]
+    branch, first = network.branches[source.branch], network.sources[0]
     if branch.kind != "vsource" or branch.conductors[1].max() != GROUND:
         raise NotApplicableError(
             f"{source.name} has no balanced equivalent: only an earthed voltage source has one."
@@ -106,14 +120,13 @@ def _source(network: Network, source: Source) -> str:
     ends, admittance = branch.conductors[0], branch.admittance[: branch.phases, : branch.phases]
     bus = int(network.conductors.bus[ends[0]])
     mean, base = _mean_voltage(network, bus, ends), network.buses.base[bus]
-    emf = np.linalg.solve(admittance, source.current[: branch.phases])
+    emf = _emf(network, source)
     ohms = mean @ np.linalg.solve(admittance, mean.conj()) * base**2
     setting = next(control.value for control in network.controls if control.name == source.name)
     # Multiples of 30 degrees come from the windings, whose shifts are left out.
-    lead = np.angle(emf[0] / network.conductors.no_load[first.conductors[0, 0]], deg=True)
-    angle = 0.0 if branch is first else (lead + 15) % 30 - 15
+    angle = (np.angle(emf[0] / _emf(network, first)[0], deg=True) + 15) % 30 - 15
     return (
-        f"new {'circuit.balanced' if branch is first else quoted(source.name)} phases=1 "
+        f"new {'circuit.balanced' if source is first else quoted(source.name)} phases=1 "
         f"bus1={_terminal(network, bus)} basekv={np.abs(emf).mean() / setting / 1e3} pu={setting} "
         f"angle={angle} z1=[{ohms.real} {ohms.imag}] z0=[{ohms.real} {ohms.imag}]"
     )
@@ -127,8 +140,8 @@ def _shunt(network: Network, branch: Branch, bus: int, share: float) -> Iterator
     if abs(power) < 1e-3:  # VA; it earths a neutral, or is switched out
         return
     if branch.kind == "capacitor":
-        kvar = -power.imag * (share or 1) / 1e3
-        yield f"new {quoted(branch.name)} {where} kv={base / 1e3} kvar={kvar} states=[{share > 0:d}]"
+        rating = f"kv={base / 1e3} kvar={-power.imag * (share or 1) / 1e3}"
+        yield f"new {quoted(branch.name)} {where} {rating} states=[{share > 0:d}]"
     else:
         ohms = base**2 / np.conj(power)
         yield f"new {_renamed(branch, 'reactor')} {where} r={ohms.real} x={ohms.imag}"
@@ -140,7 +153,10 @@ def _series(network: Network, group: Sequence[Branch], buses: Sequence[int]) -> 
     near = network.conductors.bus[ends] == buses[0]
     far = ~near & (np.abs(admittance[:, near]).max(axis=1) > _OPEN)
     mean = np.array([_mean_voltage(network, bus, ends[far]) for bus in buses[1:]])
-    if not mean.any():  # an open switch, or a neutral on its own
+    if not far.any() and len(buses) == 2:  # open at one end, and still charged from the other
+        for branch, bus in product(group, buses):
+            yield from _shunt(network, branch, bus, 1.0)
+    if not mean.any():  # open, or a neutral on its own
         return
     volts = _balanced_volts(network, buses[0], ends)
     impedance = np.linalg.pinv(admittance[np.ix_(far, far)], rcond=1e-12)
