@@ -1,22 +1,133 @@
-"""European LV in power-grid-model, with the information that `bayes` gets."""
+"""European LV in power-grid-model, with the information that `bayes` gets.
+
+The peer has the same lines, the same readings and noise, the forecasts as pseudo-measurements with
+their standard deviations, the source's voltage, and exact zero injections. It takes its quickest
+route: tables prepared ahead, the day in one batch, magnitudes only, and a loose tolerance.
+"""
+
+from typing import Any
 
 import numpy as np
 from common import Scenario, Sensors
-from power_grid_model import PowerGridModel, WindingType, initialize_array
+from numpy.typing import NDArray
+from power_grid_model import (
+    LoadGenType,
+    MeasuredTerminalType,
+    PowerGridModel,
+    WindingType,
+    initialize_array,
+)
 
 from feederbench.arrays import Floats
-from feederbench.network import GROUND
+from feederbench.forecast import LoadForecast
+from feederbench.network import GROUND, Network
 from feederbench.network.model import Branch
 
-_PHASE_ANGLES = np.radians([0, -120, 120])
-_KNOWN_SOURCE, _IDLE_PHASE = 1e-6, 0.1  # p.u., and watts on the phases that a home does not use
+Fields = dict[str, Any]
+
+_TOLERANCE = 1e-5  # p.u.; a tighter one costs the peer time and does not lower its error
+_KNOWN_SOURCE = 1e-6  # p.u.
+_IDLE_PHASE = 0.1  # watts, on the phases that a home does not use
+_CLOSED = {"from_status": 1, "to_status": 1}
+# The nameplate of the feeder's one transformer, which has no tap changer.
+_TRANSFORMER = {
+    "u1": 11e3,
+    "u2": 416,
+    "sn": 800e3,
+    "uk": np.hypot(0.04, 0.004),
+    "pk": 0.004 * 800e3,
+    "winding_from": WindingType.delta,
+    "winding_to": WindingType.wye_n,
+    "clock": 1,
+} | dict.fromkeys(["i0", "p0", "tap_side", "tap_pos", "tap_min", "tap_max", "tap_size"], 0)
 
 
-def _table(data: str, kind: str, shape: int | tuple[int, int], **fields: object) -> np.ndarray:
+class Peer:
+    """The input tables. Nodes are our buses, and one more for the source behind its impedance."""
+
+    def __init__(self, scenario: Scenario, sensors: Sensors) -> None:
+        network = scenario.network
+        self._tables: dict[str, NDArray[Any]] = {}
+        self._day: dict[str, NDArray[Any]] = {}
+        base = np.append(network.buses.base, network.buses.base[0])
+        grid, setting = len(base) - 1, network.controls[0].value
+
+        self._add("node", len(base), u_rated=np.sqrt(3) * base)
+        lines = _lines(network, grid)
+        self._add("line", len(lines["r1"]), **lines, **_CLOSED)
+        self._add("transformer", 1, from_node=0, to_node=network.head, **_TRANSFORMER, **_CLOSED)
+        self._add("source", 1, node=grid, status=1, u_ref=setting)
+        homes = network.devices.bus
+        loads = self._add(
+            "asym_load", len(homes), node=homes, status=1, type=LoadGenType.const_power
+        )
+        self._add_sensors(
+            "asym_power_sensor",
+            _pseudo_measurements(network, scenario.forecast),
+            measured_object=loads,
+            measured_terminal_type=MeasuredTerminalType.load,
+        )
+
+        # A sensor has six channels: a magnitude and an angle on each phase.
+        first = sensors.channels[::6]
+        nodes = [*(network.bus(channel.bus) for channel in first), grid]
+        source = np.tile([setting, 0, setting, -120, setting, 120], (len(sensors.readings), 1))
+        readings = np.hstack([sensors.readings, source]).reshape(-1, len(nodes), 3, 2)
+        self._add_sensors(
+            "asym_voltage_sensor",
+            {
+                "u_measured": readings[..., 0] * base[nodes, None],
+                "u_angle_measured": np.radians(readings[..., 1]),
+            },
+            measured_object=nodes,
+            u_sigma=[*(channel.std for channel in first), _KNOWN_SOURCE] * base[nodes],
+        )
+
+    def _add(self, kind: str, count: int, **fields: object) -> NDArray[np.intp]:
+        """Add a table of components, and return their ids."""
+        ids = sum(map(len, self._tables.values())) + np.arange(count)
+        self._tables[kind] = _table("input", kind, count, {"id": ids, **fields})
+        return ids
+
+    def _add_sensors(self, kind: str, series: dict[str, Floats], **fields: object) -> None:
+        """Add sensors, with (T, sensors, 3) series of what changes from step to step."""
+        steps, count, _ = next(iter(series.values())).shape
+        ids = self._add(kind, count, **fields, **{name: v[0] for name, v in series.items()})
+        self._day[kind] = _table("update", kind, (steps, count), {"id": ids, **series})
+
+    def build(self) -> PowerGridModel:
+        return PowerGridModel(self._tables, system_frequency=50.0)
+
+    def estimate(self, model: PowerGridModel) -> Floats:
+        """Return the (T, N) voltages of the day."""
+        result = model.calculate_state_estimation(
+            symmetric=False,
+            calculation_method="iterative_linear",
+            update_data=self._day,
+            error_tolerance=_TOLERANCE,
+            max_iterations=100,
+            output_component_types={"node": ["u_pu"]},
+        )
+        voltage: Floats = result["node"]["u_pu"][:, :-1]
+        return voltage.reshape(len(voltage), -1)
+
+
+def _table(data: str, kind: str, shape: int | tuple[int, int], fields: Fields) -> NDArray[Any]:
     table = initialize_array(data, kind, shape)
     for name, values in fields.items():
         table[name] = values
     return table
+
+
+def _lines(network: Network, grid: int) -> Fields:
+    """Return the lines, and the source's impedance as one more."""
+    lines = [branch for branch in network.branches if branch.kind in ("line", "vsource")]
+    ends = np.array([branch.conductors[:, 0] for branch in lines])
+    start, end = np.where(ends == GROUND, grid, network.conductors.bus[ends]).T
+    z1, z0 = np.array([_sequence_ohms(branch) for branch in lines]).T
+    series = {"r1": z1.real, "x1": z1.imag, "r0": z0.real, "x0": z0.imag}
+    no_shunt = dict.fromkeys(["c1", "tan1", "c0", "tan0"], 0)
+    return {"from_node": start, "to_node": end} | series | no_shunt
 
 
 def _sequence_ohms(branch: Branch) -> tuple[complex, complex]:
@@ -25,89 +136,9 @@ def _sequence_ohms(branch: Branch) -> tuple[complex, complex]:
     return own - mutual, own + 2 * mutual
 
 
-class Peer:
-    """The input tables, prepared ahead so that no conversion is timed."""
-
-    def __init__(self, scenario: Scenario, sensors: Sensors) -> None:
-        network, steps = scenario.network, len(scenario.priors)
-        bus_of, devices, base = network.conductors.bus, network.devices, network.buses.base
-        grid = len(base)  # one more node, for the ideal source behind its impedance
-        rated = np.sqrt(3) * np.append(base, base[0])
-        ids = iter(np.arange(1, 8)[:, None] * 10_000 + np.arange(10_000))
-
-        lines = [branch for branch in network.branches if branch.kind in ("line", "vsource")]
-        ends = np.array([b.conductors[:, 0] for b in lines])
-        ends = np.where(ends == GROUND, grid, bus_of[ends])
-        z1, z0 = np.array([_sequence_ohms(branch) for branch in lines]).T
-        switches = {"from_status": 1, "to_status": 1}
-        no_shunt = {"c1": 0, "tan1": 0, "c0": 0, "tan0": 0}
-        no_tap = dict.fromkeys(["tap_side", "tap_pos", "tap_min", "tap_max", "tap_size"], 0)
-        load_ids = next(ids)[: len(devices.names)]
-
-        on_phase = np.eye(3)[network.conductors.number[devices.leg_plus] - 1]  # (D, 3)
-        mean = 1e3 * scenario.forecast.mean[..., None] * on_phase  # (T, 2, D, 3)
-        std = np.maximum(1e3 * scenario.forecast.std[..., None] * on_phase, _IDLE_PHASE)
-        power = {"p_measured": mean[:, 0], "q_measured": mean[:, 1]}
-        power |= {"p_sigma": std[:, 0], "q_sigma": std[:, 1]}
-
-        sensed = [network.bus(c.bus) for c in sensors.channels[::6]]
-        readings = sensors.readings.reshape(steps, len(sensed), 3, 2)
-        source = np.broadcast_to([network.controls[0].value] * 3, (steps, 1, 3))
-        volts = rated[[*sensed, grid], None] / np.sqrt(3)
-        voltage = {
-            "u_measured": np.concatenate([readings[..., 0], source], axis=1) * volts,
-            "u_angle_measured": np.concatenate(
-                [np.radians(readings[..., 1]), 0 * source + _PHASE_ANGLES], axis=1
-            ),
-        }
-        noise = np.append([sensors.channels[0].std] * len(sensed), _KNOWN_SOURCE) * volts[:, 0]
-
-        def first(series: dict[str, Floats]) -> dict[str, Floats]:
-            return {name: values[0] for name, values in series.items()}
-
-        # fmt: off
-        tables = {
-            "node": (grid + 1, dict(id=np.arange(grid + 1), u_rated=rated)),
-            "line": (len(lines), dict(
-                id=next(ids)[: len(lines)], from_node=ends[:, 0], to_node=ends[:, 1],
-                r1=z1.real, x1=z1.imag, r0=z0.real, x0=z0.imag, **switches, **no_shunt)),
-            "transformer": (1, dict(
-                id=next(ids)[0], from_node=0, to_node=network.head, u1=11e3, u2=416, sn=800e3,
-                uk=np.hypot(0.04, 0.004), pk=0.004 * 800e3, i0=0, p0=0, clock=1,
-                winding_from=WindingType.delta, winding_to=WindingType.wye_n,
-                **switches, **no_tap)),
-            "source": (1, dict(id=next(ids)[0], node=grid, status=1, u_ref=1.05)),
-            "asym_load": (len(load_ids), dict(id=load_ids, node=devices.bus, status=1, type=0)),
-            "asym_power_sensor": (len(load_ids), dict(
-                id=next(ids)[: len(load_ids)], measured_object=load_ids,
-                measured_terminal_type=4, **first(power))),
-            "asym_voltage_sensor": (len(noise), dict(
-                id=next(ids)[: len(noise)], measured_object=[*sensed, grid], u_sigma=noise,
-                **first(voltage))),
-        }
-        # fmt: on
-        self.model = {
-            kind: _table("input", kind, n, **fields) for kind, (n, fields) in tables.items()
-        }
-        self.day = {
-            kind: _table(
-                "update", kind, (steps, len(self.model[kind])), id=self.model[kind]["id"], **series
-            )
-            for kind, series in (("asym_power_sensor", power), ("asym_voltage_sensor", voltage))
-        }
-
-    def build(self) -> PowerGridModel:
-        return PowerGridModel(self.model, system_frequency=50.0)
-
-    def estimate(self, model: PowerGridModel) -> Floats:
-        """Return the (T, N) voltages of the day, by its quickest route: one batch."""
-        result = model.calculate_state_estimation(
-            symmetric=False,
-            calculation_method="iterative_linear",
-            update_data=self.day,
-            error_tolerance=1e-6,
-            max_iterations=100,
-            output_component_types={"node": ["u_pu"]},
-        )
-        voltage = result["node"]["u_pu"][:, :-1]
-        return voltage.reshape(len(voltage), -1)
+def _pseudo_measurements(network: Network, forecast: LoadForecast) -> dict[str, Floats]:
+    """Return the forecast of the single-phase homes as (T, D, 3) watts and vars."""
+    on_phase = np.eye(3)[network.conductors.number[network.devices.leg_plus] - 1]
+    p, q = 1e3 * forecast.mean.swapaxes(0, 1)[..., None] * on_phase
+    p_std, q_std = np.maximum(1e3 * forecast.std.swapaxes(0, 1)[..., None] * on_phase, _IDLE_PHASE)
+    return {"p_measured": p, "q_measured": q, "p_sigma": p_std, "q_sigma": q_std}

@@ -3,15 +3,17 @@
     python benchmarks/speed.py
 
 European LV, ten phasor sensors, 96 steps, and the same pseudo-measurements (ratio 0.3). Both start
-from their own in-memory description of the feeder, and both are asked for magnitudes.
+from their own in-memory description of the feeder, and both are asked for magnitudes. Times are
+CPU times. Our day includes the equations, the voltage priors and every gain.
 """
 
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from common import Scenario, feeder
+from common import Scenario, feeder, verdict
 from peer import Peer
 from threadpoolctl import threadpool_limits
 
@@ -24,10 +26,10 @@ def medians(*jobs: Callable[[], object], calls: int = 1, rounds: int = 9) -> lis
     """Time jobs in turn, so that a change in the machine's pace affects them alike."""
     seconds = np.zeros((rounds, len(jobs)))
     for round_, k in np.ndindex(seconds.shape):
-        start = time.perf_counter()
+        start = time.process_time()
         for _ in range(calls):
             jobs[k]()
-        seconds[round_, k] = (time.perf_counter() - start) / calls
+        seconds[round_, k] = (time.process_time() - start) / calls
     return list(np.median(seconds, axis=0))
 
 
@@ -48,21 +50,25 @@ def main() -> None:
     day, their_day, their_steps = medians(
         our_day, lambda: peer.estimate(peer.build()), lambda: peer.estimate(model)
     )
-    readings = sensors.readings[-1]
+    step, readings = their_steps / steps, sensors.readings[-1]
     shape = truth.shape[1], len(readings)
-    gains = [np.random.default_rng(0).random(shape).copy(order) for order in "CF"]
-    update, *products = medians(
-        lambda: bayes.update(readings), *(lambda g=g: g.dot(readings) for g in gains), calls=500
-    )
-    step, product = their_steps / steps, min(products)
+    gain = np.random.default_rng(0).random(shape)
+    bare = [
+        partial(np.array(gain, kind, order=order).dot, readings.astype(kind))
+        for kind in (np.float64, np.float32)
+        for order in ("C", "F")
+    ]
+    update, *products = medians(partial(bayes.update, readings), *bare, calls=1000)
+    double, single = min(products[:2]), min(products[2:])
 
     print(f"update {1e6 * update:.0f} us; the peer's step {1e3 * step:.2f} ms")
-    print(f"  peer's step / update: {step / update:.0f} (target: at least 100)")
-    print(f"  update / bare {shape} product: {update / product:.2f} (target: at most 2)")
+    print(f"  peer's step / update: {verdict(step / update, least=100, form='.0f')}")
+    print(f"  update / bare {shape} product: {verdict(update / double, most=2)}")
+    print(f"  update / that product in single precision, as ours is: {update / single:.2f}")
     print(f"day {day:.3f} s; the peer's {their_day:.3f} s")
-    print(f"  day / peer's day: {day / their_day:.2f} (target: at most 1)")
+    print(f"  day / peer's day: {verdict(day / their_day, most=1)}")
     print(f"RMSE {ours:.2e} p.u.; the peer's {theirs:.2e}")
-    print(f"  RMSE / peer's RMSE: {ours / theirs:.2f} (target: at most 1.1)")
+    print(f"  RMSE / peer's RMSE: {verdict(ours / theirs, most=1.1)}")
 
 
 if __name__ == "__main__":

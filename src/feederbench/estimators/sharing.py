@@ -7,6 +7,7 @@ import numpy as np
 
 from feederbench.arrays import Floats
 
+_LEAST_ITEMS = 8  # whatever their size, or a large feeder would rebuild every morning gain at night
 _MOST_ITEMS = 64
 _MOST_BYTES = 500e6
 
@@ -30,7 +31,7 @@ class Recent(Generic[Item]):
         items = self._items
         found = next((k for k, item in enumerate(items) if fits(item)), None)
         items.insert(0, build() if found is None else items.pop(found))
-        while found is None and len(items) > 1 and self._is_full():
+        while found is None and len(items) > _LEAST_ITEMS and self._is_full():
             items.pop()
         return items[0]
 
