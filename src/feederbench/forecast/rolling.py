@@ -78,6 +78,8 @@ class RollingForecast:
                 "Only one of readings and history has a time zone, so both were taken as local "
                 f"time ({times.tz or clock.tz}). If that is wrong, set tables.timezone."
             ] = None
+        if clock.tz is None and str(times.tz) != "UTC":
+            return times.tz_localize(None)  # here it does no harm that an hour comes twice
         return align_times(times, clock)
 
     def _is_due(self, rows: int) -> bool:

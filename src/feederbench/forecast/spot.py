@@ -1,13 +1,12 @@
 """A forecaster for all of a feeder's devices, whichever of them have a history."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from feederbench.arrays import Floats
 from feederbench.errors import InputError
 from feederbench.forecast.base import Forecaster
+from feederbench.forecast.calibrated import MIN_KW
 from feederbench.forecast.gp import GaussianProcess
 from feederbench.forecast.prior import LoadForecast
 from feederbench.loads import LoadSeries
@@ -18,7 +17,8 @@ PLANT_RATIO = 0.75  # the same for PV, a generator or a battery, which are often
 SPOT_LOADING = 0.6  # on the factor that such devices of one kind share
 SPOT_PQ_CORRELATION = 0.7
 KVAR_DOUBT = 0.1  # kvar per kW, of a load whose kvar only follows the model's power factor
-_SHARED_DOUBT = 0.5  # its loading on a factor of all such loads
+DAILY_SWING = 0.4  # the std within a day, over a load's size or another device's rating
+HOUR = pd.Timedelta(hours=1)
 
 
 def fit_forecaster(
@@ -71,15 +71,23 @@ class _FeederForecaster(Forecaster):
         ratio = q / np.where(p == 0, np.inf, p)
         assumed = ~np.any(np.abs(kvar - kw * ratio) > 1e-9 * np.abs(kvar), axis=0)
         kvar[:, assumed] = kw[:, assumed] * ratio[assumed]
-        self.inner.fit(replace(history, names=names, kw=kw, kvar=kvar, imputation_std=None))
+        history, hidden = _hourly(LoadSeries(history.times, names, kw, kvar, history.weather))
+        self.inner.fit(history)
 
-        # The doubt is kept in proportion to the kW's std, so that correlations hold at all hours.
+        # Backtests cannot show an assumed power factor's error, nor swings within a row.
         day = self.inner.predict(pd.date_range(history.times[-1], periods=25, freq="h")[1:])
-        size, error = (np.linalg.norm(part[:, 0], axis=0) for part in (day.mean, day.std))
-        doubted = assumed & (self.kinds[self.known] == "load")
-        self.doubt = doubted * KVAR_DOUBT * np.hypot(size / np.maximum(error, 1e-9), 1)
-        typical = np.hypot(ratio, self.doubt)
-        self.kept = np.where(doubted, np.abs(ratio) / np.where(doubted, typical, 1), 1)
+        std = np.sqrt(np.mean(day.std**2, axis=0))
+        size = np.hypot(np.sqrt(np.mean(day.mean**2, axis=0)), std)
+        is_load = self.kinds[self.known] == "load"
+        power_factor = np.outer([0, KVAR_DOUBT], size[0] * assumed * is_load)
+        size[0] = np.where(is_load, size[0], self.devices.rating[self.known])
+        swing = hidden * DAILY_SWING * size
+        sign = np.sign(day.mean.mean(axis=0))
+        self.unseen: list[tuple[Floats, Floats | float]] = []
+        for error, loading in ((power_factor, 0.5), (swing, 0.8 * is_load * sign)):
+            if error.any():
+                before, std = np.maximum(std, MIN_KW), np.hypot(np.maximum(std, MIN_KW), error)
+                self.unseen.append((before / std, loading))
 
     def predict(self, times: pd.DatetimeIndex, weather: pd.DataFrame | None = None) -> LoadForecast:
         known, count = self.known, len(self.known)
@@ -94,7 +102,9 @@ class _FeederForecaster(Forecaster):
         correlation = SPOT_PQ_CORRELATION * np.prod(np.sign(self.spot), axis=0)
         factors = []
         if known.any():
-            learnt = _doubt_kvar(self.inner.predict(times, weather), self.doubt, self.kept)
+            learnt = self.inner.predict(times, weather)
+            for kept, loading in self.unseen:
+                learnt = _add_error(learnt, kept, loading)
             mean[:, :, known], std[:, :, known] = learnt.mean, learnt.std
             correlation[known] = 0 if learnt.pq_correlation is None else learnt.pq_correlation
             if learnt.loadings is not None:
@@ -112,20 +122,30 @@ class _FeederForecaster(Forecaster):
         return LoadForecast(times, mean, std, loadings, correlation)
 
 
-def _doubt_kvar(forecast: LoadForecast, doubt: Floats, kept: Floats) -> LoadForecast:
-    """Add `doubt` (D,) times the kW's std to the kvar's, whose old error is then `kept` of it."""
-    if not doubt.any():
-        return forecast
-    std, before = forecast.std.copy(), forecast[0]
-    std[:, 1] = np.hypot(std[:, 1], doubt * std[:, 0])
-    loadings = np.pad(before.loadings, [(0, 0), (0, 0), (0, 1)])
-    loadings[1] *= kept[:, None]
-    loadings[1, :, -1] = _SHARED_DOUBT * np.sqrt(1 - kept**2)
-    old, new = (
-        np.maximum(1 - np.sum(each[1] ** 2, 1), 1e-12) for each in (before.loadings, loadings)
-    )
-    correlation = before.pq_correlation * kept * np.sqrt(old / new)
-    return LoadForecast(forecast.times, forecast.mean, std, loadings, correlation)
+def _hourly(history: LoadSeries) -> tuple[LoadSeries, float]:
+    """Hold slower rows through their hours. Also return the share of the day's swing they hide."""
+    times = history.times
+    hours = (times[1] - times[0]) // HOUR if len(times) > 1 else 1
+    if hours <= 1:
+        return history, 0.0
+    fine = pd.date_range(times[0], times[-1] + (hours - 1) * HOUR, freq=HOUR)
+    rows = times.searchsorted(fine, side="right") - 1
+    weather = None if history.weather is None else history.weather.iloc[rows].set_axis(fine)
+    held = LoadSeries(fine, history.names, history.kw[rows], history.kvar[rows], weather)
+    return held, min(hours / 12, 1)
+
+
+def _add_error(forecast: LoadForecast, kept: Floats, loading: Floats | float) -> LoadForecast:
+    """Widen the error so that the old one is `kept` (2, D) of it.
+
+    The new part is in proportion to the old, so the correlations hold at every hour. It has this
+    `loading` on a factor of its own.
+    """
+    old = forecast[0]
+    loadings = np.dstack([old.loadings * kept[:, :, None], loading * np.sqrt(1 - kept**2)])
+    before, after = (np.maximum(1 - np.sum(f**2, axis=2), 1e-12) for f in (old.loadings, loadings))
+    correlation = old.pq_correlation * np.prod(kept * np.sqrt(before / after), axis=0)
+    return LoadForecast(forecast.times, forecast.mean, forecast.std / kept, loadings, correlation)
 
 
 def _shape(mean: Floats, std: Floats, spot: Floats) -> tuple[Floats, Floats]:
