@@ -14,9 +14,9 @@ import pandas as pd
 from feederbench.arrays import Floats, Mask
 from feederbench.errors import InputError
 from feederbench.estimators.causes import explain
-from feederbench.estimators.gain import Gain
+from feederbench.estimators.gain import Gain, far_bus
 from feederbench.estimators.health import Health
-from feederbench.estimators.screening import Fit, Screen, sensors_of
+from feederbench.estimators.screening import Fit, Groups, Screen, sensor_keys
 from feederbench.models import Prior, PriorModel
 from feederbench.models.equations import Equations
 from feederbench.models.linearisation import Linearisation
@@ -118,7 +118,7 @@ def _learn(
 
     # A power meter that is steadily wrong is only ignored: a load's own bias looks just the same.
     size = np.where(unit, _METER * unit, np.abs(mean) + np.sqrt(passing.diagonal()))
-    sensors = np.pad(sensors_of(channels).toarray().T, ((0, relays), (0, 0)))
+    sensors = (Groups(sensor_keys(channels)) @ np.eye(len(rows))).T
     meters = np.column_stack(
         [np.diag(size)[:, :count], _METER * sensors, _ANGLE_REFERENCE * unit * is_angle]
     )
@@ -177,22 +177,18 @@ def _fixed_taps(network: Network, channels: Sequence[Channel]) -> dict[Control, 
 
     A sensor behind a regulator is no witness, since the regulator makes up for the tap.
     """
-
-    def far_bus(branch: int) -> int:
-        return int(network.conductors.bus[network.branches[branch].conductors.max()])
-
     below = Counter({network.bus(c.bus) for c in channels if c.quantity == "v_pu"})
     witnesses, regulated = below.copy(), {control.branch for control in network.controls}
-    masked = {far_bus(control.branch) for control in network.controls if control.relay}
+    masked = {far_bus(network, control.branch) for control in network.controls if control.relay}
     for bus in range(len(network.buses.names) - 1, 0, -1):
         parent = int(network.buses.parent[bus])
         below[parent] += below[bus]
         witnesses[parent] += witnesses[bus] * (bus not in masked)
     suspects = {}
     for k, branch in enumerate(network.branches):
-        if branch.kind == "transformer" and k not in regulated and below[far_bus(k)]:
+        if branch.kind == "transformer" and k not in regulated and below[far_bus(network, k)]:
             tap = branch.windings[0].tap
-            suspects[Control(branch.name, "tap", k, tap, tap)] = witnesses[far_bus(k)]
+            suspects[Control(branch.name, "tap", k, tap, tap)] = witnesses[far_bus(network, k)]
     return suspects
 
 
@@ -219,7 +215,7 @@ def _innovations(
         relay_std=np.append(typical.relay_std, np.inf * fixed),
     )
     linear = Linearisation(equations, observe, typical)
-    gain = Gain(linear, typical, noise, sensors_of(channels), correlated=True, model_error=True)
+    gain = Gain(linear, typical, noise, sensor_keys(channels), correlated=True, model_error=True)
 
     # A meter that never moves has no offset to learn, though its mean differs from the feeder's.
     distinct = pd.DataFrame(readings).nunique().to_numpy()
@@ -252,7 +248,7 @@ def _steady_part(
         shift = np.pad(cleaned / gain.noise[:count], (0, posterior.size - count))
         residual = posterior.information(shift)
         start = Fit.of(posterior, residual, np.flatnonzero(~sensed).tolist())
-        fit, _ = Screen(gain.prices, gain.sensors, sensed, np.zeros(count))(start, residual, 2.0)
+        fit, _ = Screen(gain.prices, gain.groups, sensed, np.zeros(count))(start, residual, 2.0)
         kept += 1
         for index, bias in zip(fit.freed, fit.bias, strict=True):
             if index < count:

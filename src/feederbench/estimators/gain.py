@@ -1,17 +1,19 @@
 """All that `bayes` prepares before a step's readings arrive, and that similar steps share."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from feederbench.arrays import Floats, Sparse
-from feederbench.estimators.screening import EVENT_PRICE, LOAD_PRICE, READING_PRICE
+from feederbench.arrays import Floats
+from feederbench.estimators.screening import EVENT_PRICE, LOAD_PRICE, READING_PRICE, Groups
 from feederbench.estimators.sharing import similar
 from feederbench.models import Prior
 from feederbench.models.linearisation import Linearisation
 from feederbench.models.posterior import CovarianceForm, Posterior, row_squares
 from feederbench.models.spread import Spread
+from feederbench.network import Network
 from feederbench.seeds import stream
 
 _SAMPLES = 4
@@ -26,7 +28,7 @@ _TINY_CONTROL, _TINY_SWING = 1e-7, 1e-4
 class Gain:
     """The posterior for a prior's spread and the (M,) noise of the channels and then the relays.
 
-    `sensors` is as `sensors_of` gives it.
+    `sensors` is as `sensor_keys` gives it.
     """
 
     def __init__(
@@ -34,12 +36,12 @@ class Gain:
         linear: Linearisation,
         prior: Prior,
         noise: Floats,
-        sensors: Sparse,
+        sensors: Sequence[str | None],
         *,
         correlated: bool,
         model_error: bool,
     ) -> None:
-        channels = sensors.shape[1]
+        channels = len(sensors)
         self.linear, self._prior, self._noise = linear, prior, noise
         # Controls that should not move, and a swing of all loads together, get a spread too small
         # to matter. It gives the bad-data test an input to blame if they move after all.
@@ -64,21 +66,23 @@ class Gain:
             noise = np.hypot(noise, _UNABSORBED * reading_error + _SOLVER_ERROR)
         self.noise = noise
         self.posterior = posterior = Posterior.of(linear, spread, noise)
-        self.sensors = sensors.copy()
-        self.sensors.data *= posterior.weight[sensors.indices]
+        keys: list[Hashable] = [*sensors, *[None] * (len(noise) - channels + loads)]
+        keys += _banks(linear.equations.network)
+        units = np.concatenate([noise, np.ones(loads), spread.diagonal[loads:]])
+        self.groups = Groups(keys, 1 / units)
         self.variance = posterior.variance + model_error * _SOLVER_ERROR**2
         self.std = np.sqrt(self.variance)
         self.std.flags.writeable = False  # every estimate with this gain refers to it
 
         # Where the feeder is nearly linear, one product with this matrix is the whole update. Its
-        # rows give the change in each magnitude, and then each reading's and each sensor's test.
+        # rows give the change in each magnitude, and then each reading's and each group's test.
         # Single precision halves the memory that the product reads. Its rounding, relative to the
         # error bars, is 1e-7 of an innovation over its noise, which the floor above keeps small.
         self.matrix: NDArray[np.float32] | None = None
         is_linear = node_error @ node_error < _HARMLESS**2 * self.variance.sum()
         if is_linear and isinstance(posterior, CovarianceForm):
             root = posterior.root[: len(noise)]
-            tested = np.vstack([root, self.sensors @ root[:channels]])
+            tested = np.vstack([root, self.groups @ posterior.root])
             size = np.sqrt(np.maximum(row_squares(tested), np.finfo(float).tiny))
             tests = tested @ root.T * posterior.weight / size[:, None]
             self.matrix = np.empty((len(self.std) + len(tests), channels), np.float32, order="F")
@@ -111,6 +115,16 @@ class Gain:
 
 def _close(first: Floats, second: Floats, tolerance: float) -> bool:
     return _same(first, second) or np.allclose(first, second, rtol=tolerance, atol=0)
+
+
+def far_bus(network: Network, branch: int) -> int:
+    """Return the bus at the end of a branch that is away from the source."""
+    return int(network.conductors.bus[network.branches[branch].conductors.max()])
+
+
+def _banks(network: Network) -> list[int | None]:
+    """Return `Groups` keys that join the taps which feed one bus, since they often move as one."""
+    return [far_bus(network, c.branch) if c.kind == "tap" else None for c in network.controls]
 
 
 def _same(first: Floats, second: Floats) -> bool:

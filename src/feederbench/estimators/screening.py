@@ -1,19 +1,19 @@
 """Tell bad readings from real surprises, by the normalised innovations. See docs/bad-data.md.
 
 A misfit has rival explanations: one reading is wrong, a sensor is wrong on all its phases, or one
-input (a load, a tap, all loads together) is far from its forecast. Freeing candidate j lowers the
-misfit by z_j^2. Each kind has a price, and the best net gain wins. A swing that several sensors see
-lowers the misfit by more than any single sensor can, so it is believed.
+input (a load, all loads, a tap, a bank of taps) is far from its forecast. Freeing candidate j
+lowers the misfit by z_j^2. Each kind has a price, and the best net gain wins. A swing that several
+sensors see lowers the misfit by more than any single sensor can, so it is believed.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
-from feederbench.arrays import Floats, Mask, Sparse
+from feederbench.arrays import Floats, Mask
 from feederbench.models.posterior import Posterior, row_squares
 from feederbench.network import Channel
 
@@ -28,16 +28,31 @@ _MOST_FREED = 32
 _MEDIAN_OF_NORMAL = 0.6745
 
 
-def sensors_of(channels: Sequence[Channel]) -> Sparse:
-    """Return (S, M) ones that mark the voltage magnitudes of each bus that has several."""
-    at: dict[str, list[int]] = {}
-    for k, channel in enumerate(channels):
-        if channel.quantity == "v_pu":
-            at.setdefault(channel.bus.lower(), []).append(k)
-    groups = [group for group in at.values() if len(group) > 1]
-    members, ends = [k for group in groups for k in group], np.cumsum([0, *map(len, groups)])
-    entries = np.ones(len(members)), np.array(members, dtype=np.intp), ends
-    return sparse.csr_array(entries, (len(groups), len(channels)))
+class Groups:
+    """Sets of items that one cause moves together, such as the phases of a sensor.
+
+    `keys` gives each item its set, or None. An item moves by its entry of `weights`.
+    """
+
+    def __init__(self, keys: Sequence[Hashable], weights: Floats | None = None) -> None:
+        found: dict[Hashable, list[int]] = {}
+        for item, key in enumerate(keys):
+            if key is not None:
+                found.setdefault(key, []).append(item)
+        self.members = [items for items in found.values() if len(items) > 1]
+        self.items = np.array([item for items in self.members for item in items], dtype=np.intp)
+        self.starts = np.cumsum([0, *map(len, self.members)])[:-1]
+        self.weights = np.ones(len(keys)) if weights is None else weights
+
+    def __matmul__(self, values: Floats) -> Floats:
+        """Return the weighted sum of each set's rows."""
+        weighted = (values[self.items].T * self.weights[self.items]).T
+        return np.add.reduceat(weighted, self.starts, axis=0)
+
+
+def sensor_keys(channels: Sequence[Channel]) -> list[str | None]:
+    """Return `Groups` keys that join the voltage magnitudes of each bus."""
+    return [channel.bus.lower() if channel.quantity == "v_pu" else None for channel in channels]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +115,10 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Screen:
-    """The test for one step. Its candidates are the items of `Posterior`, and then S sensors."""
+    """The test for one step. Its candidates are the items of `Posterior`, and then the groups."""
 
     prices: Floats  # (M + P,)
-    sensors: Sparse  # (S, M) the same error on all of a sensor's phases, in units of their noise
+    groups: Groups
     sensed: Mask  # (M,) the channels that have a reading
     tolerance: Floats  # (M,) in units of the noise: a smaller error is scatter, and no fault
 
@@ -127,7 +142,7 @@ class Screen:
             if size <= limits[winner]:
                 break
             new = [k for k in self._direction(winner)[0] if k not in fit.freed]
-            if winner >= posterior.size:  # the sensor has failed, so each phase needs less proof
+            if winner >= posterior.size:  # the group has failed, so each member needs less proof
                 limits[new] = lenience * SUSPECT_PRICE**0.5
             fit = Fit.of(posterior, residual, [*fit.freed, *new])
             if size > limits[winner] * (scale := self._scale(fit)):
@@ -151,27 +166,25 @@ class Screen:
 
     @cached_property
     def _prices(self) -> Floats:
-        """A sensor costs a little more than its cheapest reading."""
-        members = self.prices[self.sensors.indices]
-        return np.append(self.prices, np.minimum.reduceat(members, self.sensors.indptr[:-1]) + 1)
+        """A group costs a little more than its cheapest member."""
+        cheapest = np.minimum.reduceat(self.prices[self.groups.items], self.groups.starts)
+        return np.append(self.prices, cheapest + 1)
 
     def _scores(self, fit: Fit) -> tuple[Floats, Floats]:
         """Return each candidate's residual and precision."""
-        sensors, count = self.sensors, len(self.sensed)
-        left = sensors @ fit.root[:count]
-        precision = _left(left, sensors @ fit.posterior.root[:count] if fit.freed else left)
+        left = self.groups @ fit.root
+        precision = _left(left, self.groups @ fit.posterior.root if fit.freed else left)
         return (
-            np.concatenate([fit.residual, sensors @ fit.residual[:count]]),
+            np.concatenate([fit.residual, self.groups @ fit.residual]),
             np.concatenate([fit.precision, precision]),
         )
 
     def _direction(self, candidate: int) -> tuple[list[int], Floats]:
         """Return the items that a candidate moves, and by how much."""
-        if (sensor := candidate - len(self.prices)) < 0:
+        if (group := candidate - len(self.prices)) < 0:
             return [candidate], np.ones(1)
-        span = slice(*self.sensors.indptr[sensor : sensor + 2])
-        members, weights = self.sensors.indices[span], self.sensors.data[span]
-        return members[self.sensed[members]].tolist(), weights[self.sensed[members]]
+        items = [k for k in self.groups.members[group] if k >= len(self.sensed) or self.sensed[k]]
+        return items, self.groups.weights[items]
 
     def _best(self, fit: Fit, scores: Floats, precision: Floats) -> tuple[int, float]:
         """Return the candidate with the best net gain, and its z."""

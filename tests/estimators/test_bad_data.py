@@ -1,0 +1,199 @@
+from collections import Counter
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from feederbench.estimators import Bayes
+from feederbench.estimators.trace import trace
+from feederbench.forecast import LoadForecast
+from feederbench.models import measure, voltage_priors
+from feederbench.network import Channel, load_feeder, simulate
+from feederbench.network.perturb import perturb
+from feederbench.sensors import Siting, SpreadPlacement, channels_at, place, read, unmeasured
+from feederbench.sensors.faults import corrupt
+
+STEPS = 24
+
+
+class Day:
+    """A feeder whose loads scatter by 30% about a forecast, solved by OpenDSS."""
+
+    def __init__(self, name, sensors, controls="active", source_std=0.0):
+        self.network = network = load_feeder(name)
+        shape = 0.6 + 0.3 * np.sin(np.arange(STEPS) / 4)
+        self.mean = shape[:, None, None] * [network.devices.kw, network.devices.kvar]
+        times = pd.date_range("2024-01-01", periods=STEPS, freq="h")
+        forecast = LoadForecast(times, self.mean, 0.3 * np.abs(self.mean))
+        self.priors = voltage_priors(network, forecast, controls=controls, source_std=source_std)
+        self.loads = np.random.default_rng(1).normal(self.mean, forecast.std)
+        self.truth = simulate(network, self.loads, controls=controls)
+        self.buses = place(SpreadPlacement(), Siting.of(network), sensors)
+        self.channels = channels_at(network, self.buses)
+        self.readings = read(network, self.channels, self.truth)
+
+    def run(self, readings, channels=None, truth=None, **options):
+        """Return the flags as {(step, channel): reason}, and the RMSE where there is no sensor."""
+        network, priors = self.network, self.priors[: len(readings)]
+        found = trace(Bayes(**options), network, channels or self.channels, priors, readings)
+        true = np.abs(network.nodes.phasors((truth or self.truth).voltage))[: len(readings)]
+        error = (found.voltage - true)[:, unmeasured(network, self.buses)]
+        return {(t, k): reason for t, k, reason in found.flags}, np.sqrt(np.mean(error**2))
+
+
+day = cache(Day)
+FEEDERS = [("ieee37", 9), ("lv142", 3, "active", 0.01)]
+
+
+def where(mask):
+    return set(map(tuple, np.argwhere(mask).tolist()))
+
+
+@pytest.mark.parametrize("feeder", FEEDERS)
+@pytest.mark.parametrize(
+    ("kind", "reason", "share"),
+    [
+        ("gross", "gross error", 0.95),
+        ("offset", "gross error", 0.95),
+        ("frozen", "frozen", 0.75),
+        ("stale", "stale", 0.75),
+        ("dead", "dead", 1),
+        ("sign", "wrong sign", 1),
+        ("unit", "wrong unit", 1),
+    ],
+)
+def test_each_fault_is_named_and_does_no_more_harm_than_losing_the_sensor(
+    feeder, kind, reason, share
+):
+    case = day(*feeder)
+    readings, bad = corrupt(case.readings, case.channels, kind, seed=1)
+    flags, rmse = case.run(readings)
+    assert set(flags) <= where(bad)
+    assert len(flags) >= share * bad.sum()
+    assert Counter(flags.values()).most_common(1)[0][0] == reason
+    assert rmse < 2 * case.run(np.where(bad.any(axis=0), np.nan, readings))[1]
+
+
+@pytest.mark.parametrize("sensor", range(9))
+def test_a_whole_sensor_is_caught_in_a_single_snapshot(sensor):
+    case = day("ieee37", 9)
+    bad = np.array([[channel.bus == case.buses[sensor] for channel in case.channels]])
+    assert set(case.run(case.readings[:1] + 0.05 * bad)[0]) == where(bad)
+
+
+def test_without_the_test_a_fault_spoils_the_estimate():
+    case = day("ieee37", 9)
+    readings = corrupt(case.readings[:4], case.channels, "gross", seed=1)[0]
+    flags, spoilt = case.run(readings, bad_data=False)
+    assert not flags
+    assert spoilt > 10 * case.run(readings)[1]
+
+
+def test_two_faults_do_not_mask_each_other():
+    case = day("ieee37", 9)
+    readings, bad = corrupt(case.readings[:6], case.channels, "offset", count=2)
+    assert set(case.run(readings)[0]) == where(bad)
+
+
+def test_a_repaired_meter_is_trusted_again():
+    case = day("ieee37", 9)
+    readings, bad = corrupt(case.readings, case.channels, "frozen", seed=1)
+    readings[12:], bad[12:] = case.readings[12:], False
+    flags = case.run(readings)[0]
+    assert flags and set(flags) <= where(bad)
+
+
+@pytest.mark.parametrize("value", [np.inf, -np.inf, 1e300, -9999.0, 0.5])
+def test_absurd_readings_are_set_aside(value):
+    case = day("ieee37", 9)
+    readings = case.readings[:4].copy()
+    readings[1:, 4] = value
+    flags, rmse = case.run(readings)
+    assert set(flags) == {(1, 4), (2, 4), (3, 4)}
+    assert rmse < 5e-4
+
+
+@pytest.mark.parametrize(
+    ("factor", "reason"),
+    [(-1, "wrong sign"), (1e3, "wrong unit"), (1e-3, "wrong unit"), (0, "dead")],
+)
+def test_a_faulty_power_meter_at_the_head(factor, reason):
+    case = day("ieee37", 9)
+    head = case.network.buses.names[case.network.head]
+    channels = (*case.channels, Channel(head, "", "p_kw", 10.0))
+    readings = read(case.network, channels, case.truth)[:6]
+    readings[:, -1] *= factor
+    assert case.run(readings, channels)[0] == {(t, len(channels) - 1): reason for t in range(6)}
+
+
+def test_a_load_meter_that_is_wired_backwards():
+    case = day("ieee37", 9)
+    channels = (*case.channels, Channel("738", "", "p_kw", 1.0))
+    readings = read(case.network, channels, case.truth)
+    assert not case.run(readings, channels)[0]
+    readings[:, -1] *= -1
+    flags = case.run(readings, channels)[0]
+    assert {channel for _, channel in flags} == {len(channels) - 1}
+    assert Counter(flags.values())["wrong sign"] > 0.7 * STEPS
+
+
+@pytest.mark.parametrize("event", ["tap", "source", "one load", "all loads"])
+def test_a_real_event_that_neighbours_confirm_is_believed(event):
+    case = day("ieee37", 9, "frozen")
+    network, loads = case.network, case.loads[:4].copy()
+    settings = np.full((4, len(network.controls)), np.nan)
+    for k, control in enumerate(network.controls):
+        if control.kind == event:
+            settings[2:, k] = control.value - 0.025
+    if event == "one load":
+        loads[2:, :, network.devices.bus == network.bus("738")] *= 8
+    if event == "all loads":
+        loads[2:] *= 2.2
+    truth = simulate(network, loads, controls="frozen", settings=settings)
+    readings = read(network, case.channels, truth)
+    assert np.abs(readings - case.readings[:4]).max() > 0.02
+    flags, rmse = case.run(readings, truth=truth)
+    assert not flags
+    assert rmse < 1e-3
+
+
+@pytest.mark.parametrize("feeder", FEEDERS)
+@pytest.mark.parametrize("flaw", ["none", "impedances", "noise", "rounding", "dead band"])
+def test_healthy_meters_are_spared(feeder, flaw):
+    case = day(*feeder)
+    readings = case.readings.copy()
+    if flaw == "impedances":
+        real = perturb(case.network, impedance=0.2)
+        readings = read(real, case.channels, simulate(real, case.loads))
+    if flaw == "noise":
+        readings = np.random.default_rng(0).normal(readings, 1e-3)
+    if flaw == "rounding":
+        readings = np.round(readings * 230) / 230
+    if flaw == "dead band":
+        for before, now in pairwise(readings):
+            np.copyto(now, before, where=np.abs(now - before) < 0.001)
+    assert len(case.run(readings)[0]) < 0.01 * readings.size
+
+
+def test_noise_that_was_stated_too_low_is_learnt():
+    case = day("ieee37", 9)
+    readings = np.random.default_rng(0).normal(case.readings, 1e-3)
+    told = case.run(readings, [replace(channel, std=1e-3) for channel in case.channels])[1]
+    assert case.run(readings)[1] < 1.4 * told < case.run(readings, bad_data=False)[1]
+
+
+def test_a_steady_feeder_has_no_frozen_meters():
+    case = day("lv142", 3, "active", 0.01)
+    steady = simulate(case.network, case.loads[[0] * 8])
+    assert not case.run(measure(case.network, case.channels, steady), truth=steady)[0]
+
+
+def test_a_stiff_source_is_no_frozen_meter():
+    case = day("ieee37", 9, "active", 0.01)
+    channels = channels_at(case.network, [case.network.buses.names[0], *case.buses])
+    readings = measure(case.network, channels, case.truth).round(4)
+    assert np.ptp(readings[:, 0]) == 0
+    assert not case.run(readings, channels)[0]
