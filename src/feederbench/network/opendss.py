@@ -3,6 +3,7 @@
 import queue
 import re
 import tempfile
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -15,14 +16,14 @@ import opendssdirect
 from feederbench.errors import FeederError
 from feederbench.limits import MAX_NODES
 from feederbench.network.circuit import listed
-from feederbench.network.script import Script
+from feederbench.network.script import NEW_CIRCUIT, Script
 
 Engine: TypeAlias = Any  # an OpenDSSDirect.py context
 EngineError: type[Exception] = opendssdirect.DSSException
 
 SOLVES = ("solve", "calcvoltagebases", "allocateloads", "buildy", "makebuslist")
 _DRAWS = ("buscoords", "latlongcoords", "setbusxy", "interpolate", "rotate")
-_CONTROLS_UNSETTLED, _DUPLICATE = 485, 266
+_CONTROLS_UNSETTLED = 485
 # What a `clear` would let one model pass on to the next.
 _RESET = (
     "clear",
@@ -80,6 +81,7 @@ def defined(script: Script) -> Iterator[Engine]:
         _run(dss, script)
         if not dss.Basic.NumCircuits():
             raise FeederError("The model leaves no circuit. Does it end with 'Clear'?")
+        _refuse_duplicates(dss, script)
         disable(dss, "energymeter", "sensor")  # the model may have allocated its loads by them
         _disable_orphans(dss, dss.RegControls, "transformer")
         _disable_orphans(dss, dss.CapControls, "capacitor")
@@ -123,6 +125,11 @@ def converged(dss: Engine) -> bool:
     return bool(dss.Solution.Converged() and 0 < np.sum(dss.Circuit.AllBusVMag()) < np.inf)
 
 
+def load_places(dss: Engine) -> dict[str, int]:
+    """Return each load's index, by which OpenDSS finds it much sooner than by its name."""
+    return {f"load.{name}": k + 1 for k, name in enumerate(dss.Loads.AllNames())}
+
+
 def disable(dss: Engine, *classes: str) -> None:
     """Disable every element of some classes."""
     for name in classes:
@@ -141,6 +148,19 @@ def _prepare(dss: Engine) -> None:
     if odd := [f"load.{load.Name()}" for load in dss.Loads if load.Phases() > 3]:
         # OpenDSS would write past the end of an array, and bring the process down.
         raise FeederError(f"More than three phases on {listed(odd)}. A neutral is not a phase.")
+
+
+def _refuse_duplicates(dss: Engine, script: Script) -> None:
+    counts = Counter(dss.Circuit.AllElementNames())
+    if twice := [name.lower() for name, count in counts.items() if count > 1]:
+        defines = re.compile(rf"(?i)new .*?\b{re.escape(twice[0])}(?![^\s,\"')\]}}])").match
+        places = [
+            at for at, line in zip(script.origins, script.commands, strict=False) if defines(line)
+        ]
+        raise FeederError(
+            f"{places[-1] if places else 'The model'}: defined more than once: {listed(twice)}. "
+            "Rename each, or change its second 'New' to 'Edit'."
+        )
 
 
 def _disable_orphans(dss: Engine, controls: Any, target: str) -> None:
@@ -175,6 +195,9 @@ def _run(dss: Engine, script: Script) -> None:
                     run(command)
             else:
                 run(command)
+                if NEW_CIRCUIT.match(command):
+                    # OpenDSS's own search for duplicates takes quadratic time.
+                    run("set allowduplicates=yes")
         except EngineError as error:
             origin = script.origins[index] if index < len(script.origins) else command
             raise FeederError(f"{origin}: OpenDSS says: {_message(error)}") from None
@@ -183,7 +206,5 @@ def _run(dss: Engine, script: Script) -> None:
 def _message(error: Exception) -> str:
     """Return OpenDSS's own account of an error on one line, without its boilerplate."""
     text = " ".join(str(error.args[-1]).split())
-    if error.args[0] == _DUPLICATE and (name := re.search('".*"', text)):
-        return f"{name[0]} is defined twice. Rename one, or change 'New' to 'Edit'."
     described = re.search("Error Description: (.*?) Probable Cause", text)
     return (described[1] if described else text)[:300]

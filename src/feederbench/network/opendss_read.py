@@ -1,7 +1,7 @@
 """Copy a circuit out of OpenDSS, refusing by name what cannot be modelled."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from feederbench.arrays import Phasors
 from feederbench.errors import FeederError
 from feederbench.network.circuit import Circuit, Device, Element, Terminal, listed
 from feederbench.network.model import Winding
-from feederbench.network.opendss import Engine, converged, engine
+from feederbench.network.opendss import Engine, converged, engine, load_places
 from feederbench.network.opendss_controls import read_controls
 from feederbench.network.script import Script
 
@@ -29,12 +29,10 @@ def read_circuit(script: Script) -> Circuit:
         circuit = Circuit(notices=list(script.notices), converged=converged(dss))
         if year := dss.Solution.Year():
             circuit.notices.append(f"Loads are as written, without their growth to year {year}.")
-        names = [name.lower() for name in dss.Circuit.AllElementNames()]
-        if twice := [name for name, count in Counter(names).items() if count > 1]:
-            raise FeederError(f"Several elements share a name: {listed(twice)}. Rename them.")
+        places = load_places(dss)
         refused: list[str] = []
         noted: dict[str, list[str]] = defaultdict(list)
-        for name in names:
+        for name in map(str.lower, dss.Circuit.AllElementNames()):
             dss.Circuit.SetActiveElement(name)
             kind = name.partition(".")[0]
             if kind in _CONTROLS or not dss.CktElement.Enabled():
@@ -44,6 +42,8 @@ def read_circuit(script: Script) -> Circuit:
                 if kind == "fault":
                     noted["Faults stay in the circuit"].append(name)
             elif kind in _DEVICES:
+                if kind == "load":
+                    dss.Loads.Idx(places[name])
                 circuit.devices.append(_device(dss, name, refused, noted))
             elif kind in _DISPATCHERS:
                 noted["Dispatch follows the load data, not"].append(name)
@@ -159,7 +159,6 @@ def _device(dss: Engine, name: str, refused: list[str], noted: dict[str, list[st
     value = dss.Properties.Value
     delta = value("conn").lower() in ("delta", "ll")
     if kind == "load":
-        dss.Loads.Name(short)
         scale = dss.Solution.LoadMult() if dss.Loads.Status() == 0 else 1.0
         kw, kvar = scale * dss.Loads.kW(), scale * dss.Loads.kvar()
         rating = abs(kw or kvar or dss.Loads.kW())

@@ -11,7 +11,15 @@ from feederbench.arrays import Floats, Phasors
 from feederbench.errors import ConvergenceError, InputError
 from feederbench.network.circuit import listed
 from feederbench.network.model import Control, Network
-from feederbench.network.opendss import Engine, EngineError, converged, disable, engine, settle
+from feederbench.network.opendss import (
+    Engine,
+    EngineError,
+    converged,
+    disable,
+    engine,
+    load_places,
+    settle,
+)
 from feederbench.network.opendss_controls import Bank
 from feederbench.network.opendss_edit import quoted
 
@@ -73,9 +81,7 @@ class Simulator:
         self._dss, self._network, self._active = dss, network, active
         self._held = np.zeros(len(network.controls), dtype=bool)
         self._banks = {c.name: Bank(dss, c.name) for c in network.controls if c.kind == "capacitor"}
-        names = _make_constant_power(dss, network)
-        position = {name: k + 1 for k, name in enumerate(dss.Loads.AllNames())}
-        self._loads = [position[name] for name in names]
+        self._loads = _make_constant_power(dss, network)
         dss.Solution.ControlMode(0 if active and dss.Solution.ControlMode() >= 0 else -1)
         self._tolerances: tuple[float, ...] = _TOLERANCES
         dss.Solution.MaxIterations(300)
@@ -175,8 +181,8 @@ def _starved(network: Network) -> str:
     return names and f" An open pole or a wrong rating leaves {names} under 0.7 p.u."
 
 
-def _make_constant_power(dss: Engine, network: Network) -> list[str]:
-    """Make each device a constant-power load, and return those loads' names.
+def _make_constant_power(dss: Engine, network: Network) -> list[int]:
+    """Make each device a constant-power load, and return those loads' indices.
 
     They start at next to no power. OpenDSS keeps that admittance in its matrix, and the iteration
     then converges up to the feeder's real limit, whatever kV a load was given.
@@ -185,29 +191,30 @@ def _make_constant_power(dss: Engine, network: Network) -> list[str]:
     number = np.append(network.conductors.number, 0)  # GROUND is last
     edges = np.flatnonzero(np.diff(devices.leg_device)) + 1
     legs = np.split(number[np.array([devices.leg_plus, devices.leg_minus])], edges, axis=1)
-    names = []
+    places, indices = load_places(dss), []
     for k, (name, (plus, minus)) in enumerate(zip(devices.names, legs, strict=True)):
-        kind, _, short = name.partition(".")
-        delta = minus[0] != minus[-1]
-        if kind == "load":
-            dss.Loads.Name(short)
-            if dss.Loads.Phases() == len(plus) and (len(plus) == 1 or dss.Loads.IsDelta() == delta):
-                names.append(short)
-                continue
-            dss.CktElement.Enabled(False)
-        names.append(f"{_STAND_IN}_{k}")
-        connection = "delta" if delta else "wye"
-        dss.Text.Command(f"new load.{names[-1]} phases={len(plus)} conn={connection}")
-        # Through the API, so that a user's bus name is never parsed as a command.
-        ends = [*plus, minus[-1]][: dss.CktElement.NumConductors()]
-        dss.CktElement.BusNames([".".join([network.buses.names[devices.bus[k]], *map(str, ends)])])
-    disable(dss, "generator", "pvsystem", "storage", "storagecontroller", "gendispatcher")
-    for name, bus in zip(names, devices.bus, strict=True):
-        dss.Loads.Name(name)
+        phases, delta, bus = len(plus), minus[0] != minus[-1], devices.bus[k]
+        as_written = False
+        if name in places:
+            dss.Loads.Idx(places[name])
+            as_written = dss.Loads.Phases() == phases and (
+                phases == 1 or dss.Loads.IsDelta() == delta
+            )
+            if not as_written:
+                dss.CktElement.Enabled(False)
+        if not as_written:
+            connection = "delta" if delta else "wye"
+            dss.Text.Command(f"new load.{_STAND_IN}_{k} phases={phases} conn={connection}")
+            # Through the API, so that a user's bus name is never parsed as a command.
+            ends = [*plus, minus[-1]][: dss.CktElement.NumConductors()]
+            dss.CktElement.BusNames([".".join([network.buses.names[bus], *map(str, ends)])])
+        indices.append(places[name] if as_written else dss.Loads.Count())
+        dss.Loads.Idx(indices[-1])
         dss.Loads.kV(1e-3 * network.buses.base[bus])
+    disable(dss, "generator", "pvsystem", "storage", "storagecontroller", "gendispatcher")
     dss.Text.Command(f"batchedit load..* kw=1e-6 kvar=0 {_CONSTANT_POWER}")
     dss.Text.Command("set loadmult=1 year=0")
-    return names
+    return indices
 
 
 def _set_bases(dss: Engine, network: Network) -> None:

@@ -44,7 +44,7 @@ _DATA_FILE = re.compile(
 _LIBRARY = re.compile(r"""\b(usermodel|shaftmodel|dynadll)\s*=\s*["'(]?(?!none\b)[\w./\\]""", re.I)
 _FUSE = re.compile(r"\W*(\w+\s*=\W*)?fuse\.", re.IGNORECASE)
 _ACTION = re.compile(rf"\baction\s*=\s*(?=\W?(\w))({_QUOTED}|\w+)", re.IGNORECASE)
-_NEW_CIRCUIT = re.compile(r"new \W*(\w+\s*=\W*)?circuit\.", re.IGNORECASE)
+NEW_CIRCUIT = re.compile(r"new \W*(\w+\s*=\W*)?circuit\.", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ def read_script(master: Path, verbs: Sequence[str], options: Sequence[str]) -> S
     found = find_master(master)
     reader = _Reader(verbs, options, folder=found.parent)
     reader.include(found)
-    if not any(map(_NEW_CIRCUIT.match, reader.commands)):
+    if not any(map(NEW_CIRCUIT.match, reader.commands)):
         what = "has no 'New Circuit'" if reader.commands else "is empty, or holds only comments"
         raise FeederError(f"{master} {what}. Set feeder.path to the model's master file.")
     notices = tuple(dict.fromkeys(reader.notices))
