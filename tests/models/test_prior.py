@@ -1,0 +1,84 @@
+"""The voltage prior and its controls, against OpenDSS."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from feederbench.errors import InputError
+from feederbench.forecast.prior import LoadForecast
+from feederbench.models import PriorModel, voltage_priors
+from feederbench.network import simulate
+
+
+@pytest.fixture(scope="module")
+def forecast(load_prior):
+    mean = np.array([0.3, 1.8, 1])[:, None, None] * load_prior.mean
+    return LoadForecast(pd.date_range("2024-01-01", periods=3, freq="h"), mean, 0.1 * np.abs(mean))
+
+
+@pytest.fixture(scope="module")
+def index(mixed):
+    return {control.kind: k for k, control in enumerate(mixed.controls)}
+
+
+def assert_matches(network, priors, truth):
+    ours = network.nodes.phasors(np.array([prior.voltage for prior in priors]))
+    assert ours == pytest.approx(network.nodes.phasors(truth.voltage), abs=1e-6)
+    assert np.array([prior.controls for prior in priors]) == pytest.approx(truth.controls)
+
+
+@pytest.mark.parametrize("controls", ["active", "frozen"])
+def test_prior_is_the_power_flow_at_the_forecast(mixed, forecast, index, controls):
+    priors = voltage_priors(mixed, forecast, controls=controls, source_std=0.01)
+    assert_matches(mixed, priors, simulate(mixed, forecast.mean, controls=controls))
+    for prior in priors:
+        assert prior.control_std[index["source"]] == 0.01
+        assert (prior.control_std[[index["tap"], index["capacitor"]]] > 0).tolist() == [
+            controls == "active"
+        ] * 2
+        assert np.isfinite(prior.relay_std[index["tap"]]) == (controls == "active")
+
+
+@pytest.mark.parametrize("controls", ["active", "frozen"])
+def test_known_controls_are_held_and_certain(mixed, forecast, index, controls):
+    known = {"Reg": 0.975, "capacitor.bank": 0, " SOURCE ": 1.04}
+    settings = np.zeros((len(forecast), 3))
+    settings[:, [index["tap"], index["capacitor"], index["source"]]] = list(known.values())
+    priors = voltage_priors(mixed, forecast, controls=controls, source_std=0.01, known=known)
+    assert_matches(mixed, priors, simulate(mixed, forecast.mean, settings=settings))
+    assert not any(p.control_std.any() or np.isfinite(p.relay_std).any() for p in priors)
+
+
+def test_tap_spread_grows_with_what_moves_the_tap(mixed, load_prior, index):
+    model, now = PriorModel(mixed), pd.Timestamp("2024-01-01")
+    calm, wild = (replace(load_prior, std=k * load_prior.std) for k in (0.1, 8))
+    told = [model.at(now, loads).control_std[index["tap"]] for loads in (calm, wild)]
+    assert told[1] > 2 * told[0]
+
+    draws = np.random.default_rng(0).standard_normal((100, *load_prior.mean.shape))
+    for loads, std in zip((calm, wild), told, strict=True):
+        taps = simulate(mixed, loads.mean + loads.std * draws).controls[:, index["tap"]]
+        assert taps.std() < std
+
+
+def test_tap_at_its_end_stop_has_no_relay(mixed, forecast, index):
+    prior = voltage_priors(mixed, forecast, known={"source": 0.88})[-1]
+    assert prior.controls[index["tap"]] == pytest.approx(1.1)
+    assert prior.relay_std[index["tap"]] == np.inf
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"controls": "on"}, "active, frozen"),
+        ({"source_std": -1}, "negative"),
+        ({"known": {"transformer.rge": 1}}, "transformer.reg"),
+        ({"known": {"reg": 5}}, "in p.u."),
+        ({"known": {"bank": 2}}, "from 0 to 1"),
+    ],
+)
+def test_bad_options_are_refused(mixed, forecast, options, message):
+    with pytest.raises(InputError, match=message):
+        voltage_priors(mixed, forecast, **options)
