@@ -62,7 +62,9 @@ def expected_variance(siting: Siting, buses: Sequence[str]) -> Floats:
         bayes.setup(network, channels)
         bayes.predict(prior)
         forecast = observe(equations.state(prior.voltage, prior.controls), prior.loads.mean)
-        variances.append(np.square(bayes.update(forecast).std))
+        std = bayes.update(forecast).std
+        assert std is not None
+        variances.append(std**2)
     return weights @ variances
 
 

@@ -11,6 +11,7 @@ from feederbench.sensors.placement import Placement, Siting
 from feederbench.sensors.uncertainty import Sites, Uncertainty
 
 _PROBES = 448  # in all: the sampling errors of the load conditions average out
+_SOLVER_ERROR = 1e-7  # p.u., as in `bayes`; so not even an ideal source has a variance of zero
 _ROUNDS = 8  # of exchange, at most
 _WORK = 300_000  # rounds times sensors times nodes, at most: a large set has little to gain
 _WORTHWHILE = 0.005  # the fall in RMSE, as a share, that earns another round
@@ -64,7 +65,7 @@ class Search:
         self.curve.append(rmse_of(self.variance, self._conditions[0].scored, self._sites.scored))
 
     def _mean_variance(self) -> Floats:
-        return self._weights @ [condition.variance() for condition in self._conditions]
+        return self._weights @ [each.variance() for each in self._conditions] + _SOLVER_ERROR**2
 
 
 def exchanged(siting: Siting, buses: Sequence[str]) -> list[str]:

@@ -80,22 +80,24 @@ def _greedy_towards(
 ) -> tuple[list[str], tuple[int, float] | None]:
     """Return the greedy order up to the target, or else up to its least error.
 
-    If it gave up because even the fullest set misses the target, also return its count and RMSE.
+    If it gave up because no set can meet the target, also return a full set's count and RMSE.
     """
     offered, search = len(siting.candidates), Search(siting)
     if count is None and offered > _FEW_CANDIDATES:
         if search.grow(_PATIENCE, target).curve[-1] < target:
             return search.chosen, None
-        if (fullest := _fullest(siting))[1] >= target:
-            return search.chosen, fullest
+        bound, fullest = _limit(siting)
+        if bound >= target:
+            return search.chosen, (len(fullest), expected_rmse(siting, fullest))
     search.grow(min(offered, MOST_SENSORS if count is None else count), target)
     return search.chosen[: np.argmin(search.curve)], None
 
 
-def _fullest(siting: Siting) -> tuple[int, float]:
-    """Return the size and the RMSE of the best set that leaves out few candidates.
+def _limit(siting: Siting) -> tuple[float, list[str]]:
+    """Return an RMSE that no set gets below, and a set of most candidates that aims at it.
 
-    The RMSE is a mean over the buses with no sensor, so leaving out the best known ones lowers it.
+    No node can be known better than with a sensor on every candidate. The RMSE is a mean over the
+    buses with no sensor, so it is least if those are the best known ones.
     """
     network, everywhere = siting.network, (*siting.installed, *siting.candidates)
     variance = expected_variance(siting, everywhere)
@@ -106,9 +108,10 @@ def _fullest(siting: Siting) -> tuple[int, float]:
     barred = unmeasured(network, everywhere, primary_only=siting.primary_only)
     sums = np.cumsum([variance[barred].sum(), *total[spare]])
     counts = np.cumsum([barred.sum(), *nodes[spare]])
-    left_out = spare[: np.argmin(np.where(counts > 0, sums / np.maximum(counts, 1), np.inf))]
-    buses = sorted(set(siting.candidates) - {network.buses.names[bus] for bus in left_out})
-    return len(buses), expected_rmse(siting, buses)
+    means = np.where(counts > 0, sums / np.maximum(counts, 1), np.inf)
+    spare = spare[: min(int(means.argmin()), len(spare) // 2)]
+    left_out = {network.buses.names[bus] for bus in spare}
+    return float(np.sqrt(means.min())), [bus for bus in siting.candidates if bus not in left_out]
 
 
 def _observability(siting: Siting, prior: Floats, posterior: Floats) -> pd.Series:

@@ -1,0 +1,178 @@
+"""`feederbench place` and `plan_sensors`, on the example feeder."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from feederbench import VoltageEstimator
+from feederbench.errors import InputError
+from feederbench.figures.placement import error_curve, observability_map
+from feederbench.flows.cli import main
+from feederbench.planning import plan_sensors
+from feederbench.sensors import expected_rmse
+from feederbench.tables import read_csv
+
+ROOT = Path(__file__).parents[2]
+PLACE = ["place", "feeder.path=Master.dss", "out=out"]
+
+
+@pytest.fixture(autouse=True)
+def example(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "examples" / "own_feeder", tmp_path / "example"))
+
+
+@pytest.fixture
+def place(capsys):
+    """Run the command, and return sensors.csv and what it printed."""
+
+    def place(*arguments):
+        assert main([*PLACE, *arguments]) == 0
+        return read_csv("out/sensors.csv"), capsys.readouterr().out
+
+    return place
+
+
+def test_it_writes_the_ranking_and_figures_and_starts_no_server():
+    code = (
+        "import sys; from feederbench.flows.cli import main; assert main(sys.argv[1:]) == 0; "
+        "assert not {'prefect', 'mlflow'} & set(sys.modules)"
+    )
+    arguments = [*PLACE, "history=loads.csv", "forecast=average", "sensors.count=3"]
+    subprocess.run([sys.executable, "-c", code, *arguments], check=True, capture_output=True)
+    sensors, curve, buses = (
+        read_csv(f"out/{name}.csv") for name in ("sensors", "expected_error", "observability")
+    )
+    assert list(sensors) == ["rank", "bus", "expected_rmse"]
+    assert list(sensors["rank"]) == [1, 2, 3]
+    assert list(curve.expected_rmse[1:]) == list(sensors.expected_rmse)
+    assert (np.diff(curve.expected_rmse) < 0).all()
+    assert list(buses.dropna(subset="rank").sort_values("rank").bus) == list(sensors.bus)
+    assert buses.observability.between(0, 1).all()
+    for name in ("expected_error", "observability"):
+        assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert Path(f"out/{name}.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(("history", "tolerance"), [(None, 0.01), ("loads.csv", 0.25)])
+def test_the_promise_is_the_error_that_estimate_reports(history, tolerance):
+    plan = plan_sensors("Master.dss", history, count=3)
+    truth = pd.read_csv("truth.csv").rename(columns={"voltage_pu": "value"})
+    readings = truth[truth.bus.isin(plan.buses)].assign(quantity="v_pu")
+    found = VoltageEstimator("Master.dss", history).update(readings).voltages
+    unmeasured = found[~found.bus.isin(plan.buses)]
+    assert plan.rmse[-1] == pytest.approx(np.sqrt(np.mean(unmeasured.std_pu**2)), rel=tolerance)
+
+
+def test_a_target_with_installed_and_allowed_buses(place):
+    keys = ["sensors.installed=[Substation]", "sensors.allowed=[farm,mill,church,substation]"]
+    sensors, said = place(*keys, "sensors.target=1e-9")
+    assert set(sensors.bus) <= {"farm", "mill", "church"}
+    assert f"cannot be met. The best reachable is {sensors.expected_rmse.min():.2e}" in said
+    assert "cannot be met" in Path("out/summary.txt").read_text()
+
+    met, said = place(*keys, f"sensors.target={1.01 * sensors.expected_rmse[1]}")
+    assert len(met) == 2
+    assert "is met" in said
+
+
+def test_a_count_beside_a_target_is_a_budget(place):
+    sensors, said = place("sensors.count=1", "sensors.target=1e-5")
+    assert len(sensors) == 1
+    assert "cannot be met with at most 1 new" in said
+
+
+def test_given_buses_are_ranked_or_else_installed(place):
+    siting = plan_sensors("Master.dss", count=0).siting
+    sensors, _ = place("sensors.buses=[farm,green]")
+    assert sorted(sensors.bus) == ["farm", "green"]
+    assert sensors.expected_rmse[1] == pytest.approx(expected_rmse(siting, sensors.bus), rel=0.01)
+    sensors, said = place("sensors.buses=[farm,green]", "sensors.count=0")
+    assert sensors.empty
+    assert "2 installed" in said
+
+
+def test_options_reach_the_plan(place):
+    keys = [
+        "sensors.kind=phasor",
+        "sensors.noise=2e-3",
+        "source_std=0.03",
+        "sensors.exchange=false",
+    ]
+    sensors, _ = place(*keys, "feeder.primary_only=true")
+    options = {"kind": "phasor", "noise": 2e-3, "source_std": 0.03, "exchange": False}
+    plan = plan_sensors("Master.dss", count=5, primary_only=True, **options)
+    assert list(sensors.expected_rmse) == pytest.approx(plan.rmse[1:])
+    assert set(sensors.bus) == {"substation", "junction", "village", "school", "farm"}
+
+
+def test_bus_names_stay_text(place):
+    model = Path("Master.dss").read_text()
+    for old, new in (("junction", "0701"), ("mill", "@$x^$")):
+        model = re.sub(rf"(bus[12])={old}", rf"\1={new}", model)
+    Path("Master.dss").write_text(model.replace("@", "-"))
+    sensors, _ = place("sensors.buses=[0701,-$x^$]")
+    assert sorted(sensors.bus) == ["-$x^$", "0701"]
+    assert "'-$x^$" in Path("out/sensors.csv").read_text()
+
+
+def test_figures_hold_what_they_show():
+    plan = plan_sensors("Master.dss", target=1e-9, count=2, installed="farm")
+    curve, target = error_curve(plan).figure.axes[0].lines
+    assert list(curve.get_ydata()) == list(plan.rmse)
+    assert target.get_ydata()[0] == 1e-9
+    plot = observability_map(plan)
+    assert list(plot.data.bus[plot.data.installed]) == ["farm"]
+    assert sorted(text.get_text() for text in plot.figure.axes[0].texts) == ["1", "2"]
+
+
+def test_the_manual_s_python_runs():
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/placement.md").read_text(), re.S)
+    names = {}
+    exec(code, names)
+    assert len(names["plan"].buses) == 3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["sensors.count=99"], "has 8 bus"),
+        (["sensors.count=-1"], "sensors.count must be at least 0"),
+        (["sensors.count=2,3"], "is a sweep"),
+        (["sensors.target=0"], "sensors.target must be an RMSE above 0"),
+        (["sensors.noise=-1"], "sensors.noise must be"),
+        (["sensors.kind=pmu"], "magnitude, phasor"),
+        (["sensors.installed=[frm]"], "no energised bus 'frm'"),
+        (["sensors.allowed=[farm]", "sensors.count=2"], "has 1 bus"),
+        (["sensors.allowed=[farm]", "sensors.buses=[mill]"], "give sensors.count"),
+        (["sensors.cuont=3"], "Did you mean sensors.count"),
+        (["known.nothing=1"], "does not name one control"),
+        (["history=absent.csv"], "absent.csv"),
+        (["history=loads.csv", "tables.unit=MW", "forecast=average"], "no solution"),
+        (["feeder.path=absent.dss"], "absent.dss"),
+        (["out=loads.csv"], "is a file"),
+    ],
+)
+def test_bad_input_is_named_and_nothing_is_written(arguments, message, capsys):
+    assert main([*PLACE, *arguments]) == 2
+    assert message in capsys.readouterr().err
+    assert not Path("out").exists()
+
+
+def test_a_feeder_and_a_question_are_needed(capsys):
+    assert main(["place"]) == 2
+    assert "feeder.path" in capsys.readouterr().err
+    with pytest.raises(InputError, match="a count of sensors, or a target"):
+        plan_sensors("Master.dss")
+
+
+def test_an_input_is_never_replaced(capsys):
+    history = Path(shutil.copy("loads.csv", "sensors.csv"))
+    assert main([*PLACE, "history=sensors.csv", "out=."]) == 2
+    assert "an input" in capsys.readouterr().err
+    assert history.read_bytes() == Path("loads.csv").read_bytes()
