@@ -17,7 +17,7 @@ from feederbench.tables.meanings import (
 )
 from feederbench.tables.numbers import holds_text, read_numbers
 from feederbench.tables.streams import sort_streams
-from feederbench.tables.table import Table, listing
+from feederbench.tables.table import FEW, Table, listing
 from feederbench.tables.times import Times
 
 _METER = re.compile(
@@ -32,7 +32,7 @@ def meter_column(table: Table, times: Times, resolve: Resolve) -> int | None:
     """Return the column that names the meter of each row, or None if the table is wide."""
     if not 1 < len(table.headers) <= _MOST_COLUMNS:
         return None
-    moments, distinct = pd.factorize(times.wall)
+    moments, distinct = pd.factorize(times.wall, size_hint=FEW)
     repeats = 3 * len(distinct) <= 2 * len(moments)
     is_power = [meaning_of(header).is_power for header in table.headers]
     scores = {}

@@ -72,14 +72,19 @@ def table_readings(table: Table, buses: Sequence[str]) -> Readings:
             first_rows.setdefault(label, firsts[group])
 
     # From here on there is one reading a row.
-    stream, scale = stream[groups], scale[groups]
-    if ignored := int((stream < 0).sum()):
+    if ignored := int((stream < 0).sum(axis=1) @ np.bincount(groups)):
         table.note(f"left out {ignored:,} reading(s), as tables.ignore asks.")
-    used = rows, _ = np.nonzero(stream >= 0)
-    pairs = np.column_stack([values[used], std[used]]) * scale[used][:, None]
+    pairs = np.stack([values, std], axis=-1)
+    if (scale != 1).any():
+        pairs *= scale[groups, :, None]
+    pairs, stream, flat = pairs.reshape(-1, 2), stream[groups].ravel(), table
+    if ignored or len(columns) > 1:
+        used = np.flatnonzero(stream >= 0)
+        rows = used // len(columns)
+        pairs, stream, times = pairs[used], stream[used], times[rows]
+        flat = replace(table, rows=table.rows[rows])
     titles = [" ".join(filter(None, label)) for label in labels]
-    flat = replace(table, rows=table.rows[rows])
-    streams, zone = sort_streams(flat, times[rows], stream[used], pairs, titles)
+    streams, zone = sort_streams(flat, times, stream, pairs, titles)
     instants, (values, std) = _side_by_side(table, _synchronise(table, list(streams.values())))
     kept = [label for label, index in labels.items() if index in streams]
     starts = np.array([first_rows[label] for label in kept])
@@ -107,6 +112,8 @@ def _numbers(table: Table, columns: dict[int, int | None]) -> tuple[Floats, Floa
 
 def _synchronise(table: Table, streams: list[Stream]) -> list[Stream]:
     """Round the times of sensors that report a moment apart, so that they are used together."""
+    if not any((each.instants % MINUTE).any() for each in streams):
+        return streams
     read = [each[~np.isnan(each.values[:, 0])] for each in streams]
     gaps = [np.median(np.diff(each.instants)) for each in read if len(each.instants) > 1]
     if not gaps:

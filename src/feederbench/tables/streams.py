@@ -10,7 +10,7 @@ import pandas as pd
 
 from feederbench.arrays import Floats, Indices, Mask
 from feederbench.tables.stamps import DAY
-from feederbench.tables.table import Table
+from feederbench.tables.table import FEW, Table
 from feederbench.tables.times import Times
 from feederbench.tables.zones import REMEDY, at_clock_change, to_index, to_instants
 
@@ -31,16 +31,16 @@ def sort_streams(
 ) -> tuple[dict[int, Stream], tzinfo | None]:
     """Sort rows (R, K) by `series` (R,), which indexes `names`, and by time, and merge repeats."""
     instants, zone, exists = to_instants(table, times, series, values)
-    rows = np.flatnonzero(exists)
-    if len(rows) < len(exists):
-        table.note(f"skipped {len(exists) - len(rows):,} empty row(s) in a skipped hour.")
-    if not len(rows):
+    if not exists.any():
         raise table.error("there are no values.")
     # NumPy sorts small integers by radix, in linear time.
-    keys = pd.factorize(instants[rows], sort=True)[0], series[rows]
-    rows = rows[np.lexsort([key.astype(np.min_scalar_type(key.max())) for key in keys])]
+    keys = pd.factorize(instants, sort=True, size_hint=FEW)[0], series
+    rows = np.lexsort([key.astype(np.min_scalar_type(key.max())) for key in keys])
+    if not exists.all():
+        table.note(f"skipped {(~exists).sum():,} empty row(s) in a skipped hour.")
+        rows = rows[exists[rows]]
     series, instants, values = series[rows], instants[rows], values[rows]
-    new = np.r_[True, (np.diff(series) != 0) | (np.diff(instants) != 0)]
+    new = np.r_[True, (series[1:] != series[:-1]) | (instants[1:] != instants[:-1])]
     if not new.all():
         starts = np.flatnonzero(new)
         low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
@@ -62,7 +62,7 @@ def sort_streams(
             merged += f", taking the {rule} at {differ.sum():,} time(s) where they differ"
         table.note(f"{merged}.")
         series, instants, values = series[starts], instants[starts], low
-    edges = np.r_[0, np.flatnonzero(np.diff(series)) + 1, len(series)]
+    edges = np.r_[0, np.flatnonzero(series[1:] != series[:-1]) + 1, len(series)]
     return {
         int(series[start]): Stream(instants[start:stop], values[start:stop])
         for start, stop in pairwise(edges)

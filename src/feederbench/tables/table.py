@@ -16,6 +16,7 @@ from feederbench.tables.headers import tidy, word
 from feederbench.tables.options import TableOptions
 
 Source: TypeAlias = str | Path | pd.DataFrame
+FEW = 2**12  # a first guess at the count of distinct values; pandas would make room for every row
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ class Table:
         groups = np.zeros(len(self.rows), np.intp)
         labelled = [self.labels(column) for column in columns]
         for codes, texts in labelled:
-            groups = pd.factorize(groups * len(texts) + codes)[0]
+            groups = pd.factorize(groups * len(texts) + codes, size_hint=FEW)[0]
         # Groups are numbered as they appear, so each new one raises the running maximum.
         firsts = np.flatnonzero(np.diff(np.maximum.accumulate(groups), prepend=-1))
         return groups, firsts, [[texts[codes[row]] for codes, texts in labelled] for row in firsts]

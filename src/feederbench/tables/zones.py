@@ -5,6 +5,8 @@ from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from feederbench.arrays import Floats, Indices, Mask
 from feederbench.errors import InputError
@@ -27,7 +29,7 @@ def to_index(instants: Indices, zone: tzinfo | None) -> pd.DatetimeIndex:
 
 def distinct(*instants: Indices) -> Indices:
     """Return each instant once, in rising order; several times faster than `np.unique`."""
-    return np.sort(pd.unique(np.concatenate(instants)))
+    return np.sort(pc.unique(pa.chunked_array(instants, pa.int64())).to_numpy())
 
 
 def to_instants(
@@ -40,11 +42,11 @@ def to_instants(
     with no `values` (R, K) may stand in the hour that the clocks skip.
     """
     stated = ~np.isnan(times.offset)
-    instants = times.wall - np.where(stated, times.offset, 0).astype(np.int64)
-    zone, exists = table.options.zone, np.ones(len(instants), bool)
+    zone, exists = table.options.zone, np.ones(len(stated), bool)
     if zone is None and not stated.any():
         _note_skipped_hour(table, times.wall)
-        return instants, None, exists
+        return times.wall, None, exists
+    instants = times.wall - np.where(stated, times.offset, 0).astype(np.int64)
     if zone is None and not stated.all():
         rare = stated if 2 * stated.sum() < len(stated) else ~stated
         raise table.error(
