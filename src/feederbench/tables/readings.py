@@ -77,14 +77,14 @@ def table_readings(table: Table, buses: Sequence[str]) -> Readings:
     pairs = np.stack([values, std], axis=-1)
     if (scale != 1).any():
         pairs *= scale[groups, :, None]
-    pairs, stream, flat = pairs.reshape(-1, 2), stream[groups].ravel(), table
+    pairs, series, flat = pairs.reshape(-1, 2), stream[groups].ravel(), table
     if ignored or len(columns) > 1:
-        used = np.flatnonzero(stream >= 0)
+        used = np.flatnonzero(series >= 0)
         rows = used // len(columns)
-        pairs, stream, times = pairs[used], stream[used], times[rows]
+        pairs, series, times = pairs[used], series[used], times[rows]
         flat = replace(table, rows=table.rows[rows])
     titles = [" ".join(filter(None, label)) for label in labels]
-    streams, zone = sort_streams(flat, times, stream, pairs, titles)
+    streams, zone = sort_streams(flat, times, series, pairs, titles)
     instants, (values, std) = _side_by_side(table, _synchronise(table, list(streams.values())))
     kept = [label for label, index in labels.items() if index in streams]
     starts = np.array([first_rows[label] for label in kept])
