@@ -47,6 +47,11 @@ def test_encodings_and_line_ends_give_the_same_script(tmp_path, text, encoding, 
     assert bool(saved.notices) == (encoding == "cp1252")
 
 
+def test_a_windows_letter_in_a_utf8_file_spoils_no_other(tmp_path, text):
+    (tmp_path / "mixed.dss").write_bytes(text.encode() + b"New Load.\xe9t\xe9 bus1=a kv=12.47")
+    assert read_feeder(tmp_path / "mixed.dss").devices.names[-2:] == ("load.süd", "load.été")
+
+
 def test_stray_control_characters_are_ignored(tmp_path, text):
     untidy = text.replace("kw=77", "kw=77\0").replace("New Load.a", "\ufeff\tNew\xa0Load.a")
     saved = put(tmp_path / "saved.dss", untidy + "\x1a" + "\0" * 500)

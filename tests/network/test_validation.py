@@ -73,6 +73,11 @@ EXPECTED = {
     ),
     "sources": Expected(loops=1),
     "three_winding": Expected(line_to_line="ter buried"),
+    "unearthed_jumpers": Expected(
+        line_to_line="t j1 e j2",
+        amend=("new reactor.earth phases=1 bus1=t.1 r=1 x=0",),  # one earth carries no current
+        tolerance=3e-6,
+    ),
     "windings": Expected(line_to_line="dd yd single"),
 }
 
@@ -123,7 +128,7 @@ def forecast_of(means):
 @pytest.mark.parametrize("case", CASES)
 def test_our_equations_agree_with_the_truth(case, controls, spot):
     network = feeder(case)
-    loads = spot(network, 1, 0.2, -0.3, 0, 1.4)
+    loads = spot(network, 1, 0.2, -0.3, 0, 1.1, 1.4)
     truth = simulate(network, loads, controls=controls)
     priors = voltage_priors(network, forecast_of(loads), controls=controls)
     error = network.nodes.phasors(np.array([prior.voltage for prior in priors]) - truth.voltage)

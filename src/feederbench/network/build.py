@@ -13,9 +13,10 @@ from feederbench.network.admittance import stamp
 from feederbench.network.circuit import Circuit, Element, listed
 from feederbench.network.legs import connect
 from feederbench.network.levels import levels, nodes_of
-from feederbench.network.model import GROUND, Branch, Buses, Network, Source
+from feederbench.network.model import GROUND, Branch, Buses, Conductors, Devices, Network, Source
+from feederbench.network.opendss_edit import isolated
 from feederbench.network.script import Script
-from feederbench.network.wiring import trace
+from feederbench.network.wiring import Conductor, Wiring, trace
 
 
 def build(name: str, circuit: Circuit, script: Script) -> Network:
@@ -93,8 +94,21 @@ def build(name: str, circuit: Circuit, script: Script) -> Network:
         tuple(b for b in substation if b == 0 or b not in devices.bus),
         wiring.loops,
         (*circuit.notices, *notices, *changed),
-        script,
+        isolated(script, _dead(circuit, branches, devices), _floating(wiring, conductors)),
     )
+
+
+def _dead(circuit: Circuit, branches: list[Branch], devices: Devices) -> list[str]:
+    kept = {*devices.names, *(branch.name for branch in branches)}
+    names = [element.name for element in circuit.elements] + [d.name for d in circuit.devices]
+    return [name for name in names if name not in kept]
+
+
+def _floating(wiring: Wiring, conductors: Conductors) -> list[Conductor]:
+    """Return one conductor of each run of wire that touches neither earth nor a live phase."""
+    runs, first = np.unique(wiring.metal, return_index=True)
+    held = np.isin(runs, [GROUND, *np.unique(wiring.metal[conductors.live])])
+    return [wiring.conductors[k] for k in first[~held]]
 
 
 def _without_star_points(circuit: Circuit) -> tuple[Circuit, set[str]]:

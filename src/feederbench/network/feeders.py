@@ -14,7 +14,7 @@ from feederbench.network.circuit import Circuit
 from feederbench.network.ieee37 import ieee37
 from feederbench.network.model import Network
 from feederbench.network.opendss import UnsolvableError, vocabulary
-from feederbench.network.opendss_edit import is_short, with_jumpers, without
+from feederbench.network.opendss_edit import is_short, with_jumpers
 from feederbench.network.opendss_read import read_circuit
 from feederbench.network.opendss_solve import simulate
 from feederbench.network.script import Script, read_script
@@ -59,15 +59,11 @@ def from_script(name: str, script: Script) -> Network:
     """Build a feeder from a flattened model."""
     circuit, script = _read(script)
     network = build(name, circuit, script)
-    # A dead island has no voltage reference, and can keep OpenDSS from converging anywhere.
-    if dead := _left_out(circuit, network):
-        script = without(script, dead)
-        if not circuit.converged:
-            again = read_circuit(script)
-            whole = replace(again, devices=circuit.devices, bases=circuit.bases)
-            network = build(name, whole, script)
-    network = replace(network, script=script)
     if not circuit.converged:
+        if network.script is not script:  # what is dead or floating may have been the cause
+            again = read_circuit(network.script)
+            whole = replace(again, devices=circuit.devices, bases=circuit.bases)
+            network = build(name, whole, network.script)
         _check_unloaded(network)
     return network
 
@@ -90,9 +86,3 @@ def _check_unloaded(network: Network) -> None:
             f"OpenDSS cannot solve {network.name} even with no load, so some conductor floats. "
             "Look for a delta winding with ppm=0, or a regulator that senses a missing bus."
         ) from None
-
-
-def _left_out(circuit: Circuit, network: Network) -> list[str]:
-    kept = {*network.devices.names, *(branch.name for branch in network.branches)}
-    names = [element.name for element in circuit.elements] + [d.name for d in circuit.devices]
-    return [name for name in names if name not in kept]

@@ -29,10 +29,18 @@ def edited(script: Script, lengths: Mapping[str, float], taps: Mapping[str, floa
     return replace(script, commands=(*script.commands, *commands))
 
 
-def without(script: Script, names: Sequence[str]) -> Script:
-    """Return a script that ends by disabling some elements."""
-    commands = (f"edit {quoted(name)} enabled=no" for name in names)
-    return replace(script, commands=(*script.commands, *commands))
+def isolated(script: Script, dead: Sequence[str], floating: Sequence[tuple[str, int]]) -> Script:
+    """Return a script that disables dead elements, and earths floating conductors by a megohm.
+
+    Neither has a voltage reference, so its round-off can keep OpenDSS from converging anywhere.
+    """
+    commands = [f"edit {quoted(name)} enabled=no" for name in dead]
+    commands += [
+        f"new {quoted(f'reactor.feederbench_leak_{bus}_{number}')} phases=1 "
+        f"bus1={quoted(f'{bus}.{number}')} r=1e6 x=0"
+        for bus, number in floating
+    ]
+    return replace(script, commands=(*script.commands, *commands)) if commands else script
 
 
 def is_short(name: str, admittance: Phasors) -> bool:

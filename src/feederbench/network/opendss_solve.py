@@ -27,6 +27,9 @@ ControlMode: TypeAlias = Literal["active", "frozen"]
 
 # In p.u. Round-off in near-zero impedances can keep a solved case from ever meeting the first.
 _TOLERANCES = (1e-9, 1e-8, 1e-7, 1e-6)
+# With no earth it can even shake all phases together, which no node shows. The last resort is to
+# iterate a fixed number of times, and to judge by the nodes alone.
+_LAST_RESORT, _MANY_ITERATIONS = 0.1, 50
 _CONSTANT_POWER = "model=1 status=fixed vminpu=0 vlowpu=0 vmaxpu=1000"
 _STAND_IN = "feederbench_stand_in"
 
@@ -83,7 +86,7 @@ class Simulator:
         self._banks = {c.name: Bank(dss, c.name) for c in network.controls if c.kind == "capacitor"}
         self._loads = _make_constant_power(dss, network)
         dss.Solution.ControlMode(0 if active and dss.Solution.ControlMode() >= 0 else -1)
-        self._tolerances: tuple[float, ...] = _TOLERANCES
+        self._tolerances: tuple[float, ...] = (*_TOLERANCES, _LAST_RESORT)
         dss.Solution.MaxIterations(300)
 
         dss.Solution.BuildYMatrix(2, True)
@@ -119,13 +122,14 @@ class Simulator:
 
     def _converge(self) -> bool:
         solution = self._dss.Solution
-        for attempt, tolerance in enumerate(self._tolerances):
+        for tolerance in (self._tolerances[0], *self._tolerances):
             solution.Convergence(tolerance)
+            solution.MinIterations(_MANY_ITERATIONS if tolerance == _LAST_RESORT else 2)
             try:
                 settle(self._dss)
-                if converged(self._dss):
+                if converged(self._dss) and (tolerance != _LAST_RESORT or self._is_steady()):
                     # The round-off will be there at the next step too.
-                    self._tolerances = (*self._tolerances[attempt:], *_TOLERANCES[-1:] * attempt)
+                    self._tolerances = self._tolerances[self._tolerances.index(tolerance) :]
                     return True
             except EngineError:
                 pass
@@ -136,6 +140,12 @@ class Simulator:
             self._dss.Text.Command("set maxiterations=300")
             solution.SolveDirect()
         return False
+
+    def _is_steady(self) -> bool:
+        before = self.voltage()
+        self._dss.Solution.SolveNoControl()
+        change = self._network.nodes.phasors(self.voltage() - before)
+        return bool(np.abs(change).max() < _TOLERANCES[-1])
 
     def _hold(self, settings: Floats) -> None:
         for k, (control, value) in enumerate(zip(self._network.controls, settings, strict=True)):

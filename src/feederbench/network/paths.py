@@ -1,6 +1,7 @@
 """Find and decode a model's files as Windows would, wherever the model is now."""
 
 import codecs
+import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
@@ -15,6 +16,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 LEGACY = "cp1252"
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
 
 
 def find_master(path: Path) -> Path:
@@ -78,11 +80,10 @@ def read_text(path: Path) -> tuple[str, str]:
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "")
     if not encoding and content[:2].count(0) == 1:  # an ASCII character in two bytes
         encoding = "utf-16-le" if content[0] else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError:
-        encoding = encoding or LEGACY
-        text = content.decode(encoding, errors="replace")
+    text = content.decode(encoding or "utf-8-sig", "replace" if encoding else "surrogateescape")
+    if _NOT_UTF8.search(text):  # byte by byte, since pasted lines can mix the two
+        encoding = LEGACY
+        text = _NOT_UTF8.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode(LEGACY, "replace"), text)
     # Some editors leave a stray NUL, or pad the end of a file with them.
     if text.rstrip("\0").count("\0") > 1 + text.count("\n"):
         raise FeederError(f"{path} is not a text file. An OpenDSS model is a script of commands.")
