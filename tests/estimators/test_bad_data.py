@@ -9,7 +9,7 @@ import pytest
 
 from feederbench.estimators import Bayes
 from feederbench.estimators.trace import trace
-from feederbench.forecast import LoadForecast
+from feederbench.forecast import LoadForecast, fit_forecaster
 from feederbench.models import measure, voltage_priors
 from feederbench.network import Channel, load_feeder, simulate
 from feederbench.network.perturb import perturb
@@ -96,6 +96,18 @@ def test_two_faults_do_not_mask_each_other():
     case = day("ieee37", 9)
     readings, bad = corrupt(case.readings[:6], case.channels, "offset", count=2)
     assert set(case.run(readings)[0]) == where(bad)
+
+
+def test_a_meter_that_never_moved_is_found_with_no_load_history():
+    case = Day("ieee37", 3, source_std=0.01)
+    spot = fit_forecaster(case.network.devices)[0].predict(
+        pd.DatetimeIndex([p.time for p in case.priors])
+    )
+    case.priors = voltage_priors(case.network, spot, source_std=0.01)
+    readings, bad = corrupt(case.readings, case.channels, "frozen", seed=1)
+    flags = case.run(readings)[0]
+    assert set(flags) <= where(bad)
+    assert len(flags) > 0.75 * bad.sum()
 
 
 def test_a_repaired_meter_is_trusted_again():

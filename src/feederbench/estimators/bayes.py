@@ -89,7 +89,9 @@ class Bayes(Estimator):
         self._sensors = sensor_keys(channels)
         self._std = np.array([channel.std for channel in channels], dtype=float)
         if not (self._std >= 0).all():
-            raise InputError(f"{channels[np.argmin(self._std >= 0)]} needs a std of zero or more.")
+            raise InputError(
+                f"{channels[int(np.argmin(self._std >= 0))]} needs a std of zero or more."
+            )
         self._use(Calibration(np.zeros(len(channels)), np.zeros(len(channels))))
 
     def calibrate(self, priors: Sequence[Prior], readings: Floats) -> None:
@@ -219,7 +221,7 @@ class Bayes(Estimator):
         failed = [k for k in fit.freed if k < count and sensed[k] and k not in fit.slack]
         aside = sorted([*np.flatnonzero(unfit).tolist(), *failed])
         predicted, std = _left_out(fit, point.seen[:count] + self.calibration.offsets, readings)
-        step.verdict = Verdict(readings, predicted, std, aside)
+        step.verdict = Verdict(readings, predicted, std, aside, lambda: gain.load_swing)
         variance = gain.variance + (fit.added_variance() if fit.freed else 0)
         return Estimate(
             point.voltage,

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,7 +42,7 @@ class Gain:
         correlated: bool,
         model_error: bool,
     ) -> None:
-        channels = len(sensors)
+        self._channels = channels = len(sensors)
         self.linear, self._prior, self._noise = linear, prior, noise
         # Controls that should not move, and a swing of all loads together, get a spread too small
         # to matter. It gives the bad-data test an input to blame if they move after all.
@@ -57,6 +58,7 @@ class Gain:
         )
 
         changes = spread @ stream(0, "linearisation").standard_normal((spread.size, _SAMPLES))
+        self._load_changes = changes * (np.arange(len(changes)) < loads)[:, None]
         # A relay holds its tap closer than the tap's own spread says.
         changes[loads:] /= np.hypot(1, prior.control_std / prior.relay_std)[:, None]
         moved, node_error, reading_error = linear.error(changes)
@@ -93,6 +95,13 @@ class Gain:
     def nbytes(self) -> int:
         """Roughly the memory that it holds."""
         return self.posterior.nbytes + self.linear.factor.nbytes
+
+    @cached_property
+    def load_swing(self) -> Floats:
+        """Roughly how far the loads' errors move each (M,) voltage reading."""
+        linear, channels = self.linear, self._channels
+        moved = [linear.by_state @ linear.response(c).view(float) for c in self._load_changes.T]
+        return (np.sqrt(np.mean(np.square(moved), 0)) * linear.observation.is_magnitude)[:channels]
 
     def change(self, innovation: Floats) -> Floats:
         """Return the (U,) change of the inputs that the channels' innovations imply."""

@@ -1,6 +1,6 @@
 """What a meter's past says about its next reading, and a name for each kind of fault."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +27,7 @@ class Verdict:
     predicted: Floats  # each reading, as the prior and all the others imply it
     std: Floats  # of the difference between the two
     faults: Collection[int]
+    load_swing: Callable[[], Floats]  # as in `Gain`; needed only if a reading repeats
 
 
 class Health:
@@ -56,7 +57,9 @@ class Health:
         if verdict is not None:
             self._doubted_until[list(verdict.faults)] = self._step + _MEMORY
             if same.any():
-                self._holds.judge(same, verdict.predicted, verdict.std, forecast)
+                self._holds.judge(
+                    same, verdict.predicted, verdict.std, forecast, verdict.load_swing()
+                )
             self._learn_scatter(verdict)
         if not self._step % _QUIET_STEPS:
             self._scatter[self._step - self._last_strike >= _QUIET_STEPS] /= 2

@@ -59,16 +59,20 @@ class Holds:
         repeating: Mask = same
         return repeating
 
-    def judge(self, same: Mask, predicted: Floats, std: Floats, forecast: Floats) -> None:
+    def judge(
+        self, same: Mask, predicted: Floats, std: Floats, forecast: Floats, load_swing: Floats
+    ) -> None:
         """Convict the channels that have held a value while the feeder clearly moved.
 
         What the other readings predict wanders by its own `std` too, so it needs a second sign.
+        `load_swing` is one for a channel that has never moved, unless it is at a stiff source.
         """
         now = np.array([predicted, forecast])
         self._anchor = np.where(same & (self._repeats == 1), now, self._anchor)
         moved, expected = np.abs(now - self._anchor)
         visible = np.maximum(_MOVE * self._noise, 3 * self.resolution())
         is_sure = self._is_lively() | (expected > visible) | (moved > THRESHOLD * std)
+        is_sure |= (self._changes == 0) & (self._repeats >= _PROOF) & (load_swing > visible)
         is_steady = not self._run.any()
         needed = _REPEATS_OF_ALL if is_steady else _REPEATS
         self._convicted |= same & (moved > visible) & is_sure & (self._repeats >= needed)

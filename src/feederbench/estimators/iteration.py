@@ -11,6 +11,7 @@ from feederbench.estimators.screening import Fit, Screen
 from feederbench.models import Prior
 
 _ITERATIONS = 20
+_TESTED = 5  # passes; after them the verdict stands, or a borderline one could flip for ever
 _CONVERGED, _USABLE = 5e-6, 1e-3  # p.u. that the last pass moved the voltages
 _FIRST_LENIENCE = 10.0  # the first pass is still linear, so only what is far off is judged on it
 
@@ -52,20 +53,27 @@ def iterate(
     posterior, model = gain.posterior, gain.linear
     observe, nodes, mean = model.observation, model.equations.nodes, prior.loads.mean
 
-    def update(at: Point, w: Floats, lenience: float) -> tuple[Fit, float, Floats, Floats]:
+    def update(
+        at: Point, w: Floats, lenience: float, kept: tuple[Fit, float] | None = None
+    ) -> tuple[Fit, float, Floats, Floats]:
         shift = np.concatenate([posterior.weight * observe.residual(target, at.seen), w])
         residual = posterior.information(shift)
-        fit, misfit = Fit.of(posterior, residual, absent), 1.0
-        if screen is not None:
-            fit, misfit = screen(fit, residual, lenience)
+        if kept is not None:
+            fit, misfit = Fit.of(posterior, residual, kept[0].freed, kept[0].slack), kept[1]
+        else:
+            fit, misfit = Fit.of(posterior, residual, absent), 1.0
+            if screen is not None:
+                fit, misfit = screen(fit, residual, lenience)
         change = posterior.spread @ fit.inputs
         return fit, misfit, change, mean + change[: mean.size].reshape(mean.shape)
 
     at_rest = np.zeros(posterior.spread.size)
     if not linear:
-        point, w = start, at_rest
+        point, w, kept = start, at_rest, None
         for iteration in range(_ITERATIONS):
-            fit, misfit, change, loads = update(point, w, 1.0 if iteration else _FIRST_LENIENCE)
+            lenience = 1.0 if iteration else _FIRST_LENIENCE
+            fit, misfit, change, loads = update(point, w, lenience, kept)
+            kept = (fit, misfit) if iteration >= _TESTED else None
             controls, w = prior.controls + change[mean.size :], fit.inputs
             x = point.state if iteration else point.state + model.response(change)
             x = model.step(model.step(x, loads, controls), loads, controls)

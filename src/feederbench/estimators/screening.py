@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from feederbench.arrays import Floats, Mask
+from feederbench.arrays import Floats, Indices, Mask
 from feederbench.models.posterior import Posterior, row_squares
 from feederbench.network import Channel
 
@@ -80,7 +80,9 @@ class Fit:
         gram = columns[freed]
         ridge = 1e-9 * gram.diagonal() + [slack.get(k, np.inf) ** -2 for k in freed]
         lower = np.linalg.cholesky((gram + gram.T) / 2 + np.diag(ridge))
-        whiten = linalg.solve_triangular(lower, np.eye(len(freed)), lower=True) if freed else lower
+        whiten: Floats = np.eye(len(freed))
+        if freed:
+            whiten = linalg.solve_triangular(lower, whiten, lower=True)
         bias = whiten.T @ (whiten @ residual[freed])
         return cls(posterior, freed, columns, whiten, bias, residual - columns @ bias, slack)
 
@@ -151,12 +153,11 @@ class Screen:
         # An early pick may have been only a stand-in for later ones.
         (fit, scale), given = best, len(start.freed)
         while len(fit.freed) > given:
-            size = (np.abs(fit.bias) / np.sqrt(row_squares(fit.whiten.T)) / limits[fit.freed])[
-                given:
-            ]
-            if size.min() > scale:
+            z = np.abs(fit.bias) / np.sqrt(row_squares(fit.whiten.T))
+            margin = (z / limits[fit.freed])[given:]
+            if margin.min() > scale:
                 break
-            weakest = fit.freed[given + size.argmin()]
+            weakest = fit.freed[given + margin.argmin()]
             fit = Fit.of(posterior, residual, [k for k in fit.freed if k != weakest])
 
         errors = zip(fit.freed[given:], np.abs(fit.bias[given:]), strict=True)
@@ -189,7 +190,7 @@ class Screen:
     def _best(self, fit: Fit, scores: Floats, precision: Floats) -> tuple[int, float]:
         """Return the candidate with the best net gain, and its z."""
 
-        def net_gain(which: Floats | slice, precision: Floats) -> Floats:
+        def net_gain(which: Indices | slice, precision: Floats) -> Floats:
             score, price = scores[which], self._prices[which]
             tail = np.where(price == LOAD_PRICE, 5 * np.log1p((score / precision) ** 2 / 4), 0)
             return np.where(np.isfinite(precision), score**2 / precision - price - tail, -np.inf)

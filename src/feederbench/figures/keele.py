@@ -1,5 +1,7 @@
 """The figures of the field test on the Keele network."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.colors import ListedColormap
@@ -19,20 +21,27 @@ def over_time(series: pd.DataFrame) -> Plot:
     meter = ranked.index[len(ranked) // 2]
     data = series[series["meter"] == meter]
     days = list(data.groupby(data["time"].dt.normalize()))[-_MOST_DAYS:]
-    shape = {"width": 8.5, "height": 4.8, "sharex": "col", "sharey": "row", "height_ratios": [2, 1]}
+    shape: dict[str, Any] = {
+        "width": 8.5,
+        "height": 4.8,
+        "sharex": "col",
+        "sharey": "row",
+        "height_ratios": [2, 1],
+    }
     with canvas(2, len(days), **shape) as (figure, axes):
         for (day, rows), top, bottom in zip(days, axes, axes[len(days) :], strict=False):
             for name, part in rows.groupby("estimator", sort=False):
                 hours = (part["time"] - day) / pd.Timedelta(hours=1)
-                line = look(name) | {"marker": "", "linewidth": 1.1}
+                line: dict[str, Any] = look(name) | {"marker": "", "linewidth": 1.1}
                 if name != "nearest":
                     top.plot(hours, part["estimate"], **line)
                 if name != "forecast":
                     bottom.plot(hours, part["estimate"] - part["measured"], **line)
                 if name == "bayes":
                     top.plot(hours, part["measured"], ".", color=TRUTH, ms=3, label="measured")
-                    band = {"color": line["color"], "alpha": 0.12, "lw": 0, "label": "95% band"}
-                    bottom.fill_between(hours, -1.96 * part["std"], 1.96 * part["std"], **band)
+                    half = 1.96 * part["std"]
+                    shade = line["color"], 0.12
+                    bottom.fill_between(hours, -half, half, color=shade, lw=0, label="95% band")
             top.set_title(f"{plain(meter)}, {day:%A %F}")
             bottom.set(xlabel="Hour of the day", xticks=range(0, 25, 6), xlim=(0, 24))
         axes[0].set_ylabel("Voltage (p.u.)")

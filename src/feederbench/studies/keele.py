@@ -69,7 +69,8 @@ class Keele(Procedure):
         def usable(date: pd.Timestamp) -> bool:
             return bool(meters) and len(sound([day(date)], "voltage")) >= _LEAST_METERS
 
-        series, flags, used = [], [], set()
+        series: list[pd.DataFrame] = []
+        flags, used = [], set()
         for train, score in keele_days.folds(list(folders), self._train, self._score, usable):
             used |= {*train, *score}
             earlier, later = [day(date) for date in train], [day(date) for date in score]
