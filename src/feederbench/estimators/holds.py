@@ -10,6 +10,7 @@ _REPEATS_OF_ALL = 12  # if every reading repeats, the feeder may simply be stead
 _LIVELY = 8  # changes with no repeat, after which a repeat is no coincidence
 _MOVE = 6.0  # standard deviations of the noise
 _WHOLE = 0.02  # how near to a whole number of grains a change must be
+_FINE = 1e-7  # a grain that is as good as none
 _PROOF = 4  # such changes in a row show that a channel is rounded
 
 
@@ -46,18 +47,21 @@ class Holds:
         # A meter that is only polled now and then never changes twice in a row.
         self._is_prompt |= self._run > 1
         self._convicted &= self._run < 2
-
-        # A step of Euclid's algorithm. The grain of a channel that is not rounded soon vanishes.
-        grain, change = self._grain[changed], change[changed]
-        small, large = np.minimum(grain, change), np.maximum(grain, change)
-        ratio = np.where(np.isfinite(large), large, small) / np.maximum(small, 1e-12)
-        rest = np.abs(ratio - np.round(ratio))
-        self._grain[changed] = small * np.where(rest < _WHOLE, 1, rest)
-        self._whole[changed] = (self._whole[changed] + 1) * (rest < _WHOLE)
-        self._smallest[changed] = np.minimum(self._smallest[changed], change)
-        self._largest[changed] = np.maximum(self._largest[changed], change)
+        np.minimum(self._smallest, change, out=self._smallest, where=changed)
+        if (coarse := changed & (self._grain > _FINE)).any():
+            self._divide(coarse, change[coarse])
         repeating: Mask = same
         return repeating
+
+    def _divide(self, channels: Mask, change: Floats) -> None:
+        """Take a step of Euclid's algorithm. The grain of unrounded values soon vanishes."""
+        grain = self._grain[channels]
+        small, large = np.minimum(grain, change), np.maximum(grain, change)
+        ratio = np.where(np.isfinite(large), large, small) / np.maximum(small, _FINE)
+        rest = np.abs(ratio - np.round(ratio))
+        self._grain[channels] = small * np.where(rest < _WHOLE, 1, rest)
+        self._whole[channels] = (self._whole[channels] + 1) * (rest < _WHOLE)
+        self._largest[channels] = np.maximum(self._largest[channels], change)
 
     def judge(
         self, same: Mask, predicted: Floats, std: Floats, forecast: Floats, load_swing: Floats
@@ -100,6 +104,8 @@ class Holds:
 
     def rounding(self) -> Floats:
         """Return the (M,) std of the rounding that has shown itself beyond the stated noise."""
+        if not self._longest.any():
+            return np.zeros(len(self._noise))
         rounds = (self._whole >= _PROOF) & (self._largest > 1.5 * self._grain) & (self._longest > 0)
         std = np.where(rounds, np.minimum(self._grain, self._coarsest), 0) / 12**0.5
         return std * (std > self._noise)
