@@ -8,7 +8,7 @@ from feederbench.models import measure
 from feederbench.models.equations import Equations
 from feederbench.models.linearisation import Linearisation
 from feederbench.models.observation import Observation
-from feederbench.models.powerflow import PowerFlow
+from feederbench.models.powerflow import LegFlow, PowerFlow
 from feederbench.network import load_feeder, simulate
 
 
@@ -20,6 +20,8 @@ def assert_solves_as_opendss(network, scales):
     for load, controls, voltage in zip(loads, truth.controls, truth.voltage, strict=True):
         x = flow.solve(load, controls, x)
         assert np.abs(equations.nodes @ x - network.nodes.phasors(voltage)).max() < 1e-6
+        quick = LegFlow(equations, controls).solve(load)
+        assert np.abs(equations.nodes @ quick - network.nodes.phasors(voltage)).max() < 1e-6
     return truth
 
 
@@ -44,6 +46,7 @@ def test_power_flow_on_public_feeders(name, public_data):
 def test_impossible_load_is_refused_and_the_solver_recovers(mixed, mixed_prior):
     equations = Equations.of(mixed)
     flow, loads = PowerFlow(equations), mixed_prior.loads.mean
+    assert LegFlow(equations, mixed_prior.controls).solve(1000 * loads) is None
     with pytest.raises(ConvergenceError, match="in kW"):
         flow.solve(1000 * loads, mixed_prior.controls)
     x = flow.solve(loads, mixed_prior.controls)

@@ -51,6 +51,16 @@ def test_known_controls_are_held_and_certain(mixed, forecast, index, controls):
     assert not any(p.control_std.any() or np.isfinite(p.relay_std).any() for p in priors)
 
 
+def test_a_known_control_may_change_from_step_to_step(mixed, forecast, index):
+    model, sources = PriorModel(mixed, controls="frozen"), [1.0, 1.03, 1.0]
+    priors = [model.at(forecast.times[k], forecast[k], {"source": sources[k]}) for k in range(3)]
+    settings = np.full((3, 3), np.nan)
+    settings[:, index["source"]] = sources
+    assert_matches(
+        mixed, priors, simulate(mixed, forecast.mean, controls="frozen", settings=settings)
+    )
+
+
 def test_tap_spread_grows_with_what_moves_the_tap(mixed, load_prior, index):
     model, now = PriorModel(mixed), pd.Timestamp("2024-01-01")
     calm, wild = (replace(load_prior, std=k * load_prior.std) for k in (0.1, 8))

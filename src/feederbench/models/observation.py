@@ -147,7 +147,7 @@ def _power(
     if bus in equations.infeeds:
         inflow: dict[int, Row] = defaultdict(dict)
         for k in equations.infeeds[bus]:
-            ends = network.branches[k].conductors.flat
+            ends = network.branches[k].conductors.ravel().tolist()
             for end, current in zip(ends, equations.currents[k].flat, strict=True):
                 if end in network.conductors_at(bus):
                     inflow[end][current] = -1

@@ -105,7 +105,7 @@ class CovarianceForm(Posterior):
         explained = self._explained
         if explained is None:
             explained = self.linear.magnitudes(self.spread @ self.root[self.readings :])
-        return explained @ (self.root[: self.readings].T * self.weight)
+        return ((self.weight[:, None] * self.root[: self.readings]) @ explained.T).T
 
 
 class SparseForm(Posterior):

@@ -12,6 +12,7 @@ from feederbench.models.equations import Equations
 
 _TOLERANCE = 1e-8  # p.u.
 _ROUND_OFF = 1e-6  # p.u.; near-zero impedances can stall the iteration below this
+_MOST_IMPEDANCES = 500_000
 
 
 class Factor:
@@ -84,3 +85,35 @@ class PowerFlow:
             f"The power flow of {equations.network.name} has no solution at {loads[0].sum():,.0f} "
             "kW. Check that the loads are in kW, and within what the feeder can carry."
         )
+
+
+class LegFlow:
+    """The power flow at fixed controls, iterated on the voltages across the devices' legs alone.
+
+    The rest of a feeder is linear, so with few legs this is much quicker than Newton's method.
+    """
+
+    def __init__(self, equations: Equations, controls: Floats) -> None:
+        self._equations, self.controls = equations, controls
+        matrix, current = equations.linear(controls)
+        factor = Factor(matrix, nodal=True)
+        self._unloaded = factor.solve(current)
+        self._impedance = factor.solve(equations.legs.toarray().T)  # (size, L)
+        self._open, self._mutual = equations.legs @ self._unloaded, equations.legs @ self._impedance
+
+    @staticmethod
+    def suits(equations: Equations) -> bool:
+        """Say whether a feeder has few enough legs."""
+        return 0 < equations.size * len(equations.share) <= _MOST_IMPEDANCES
+
+    def solve(self, loads: Floats) -> Phasors | None:
+        """Return the state for (2, D) loads, or None if they are too heavy for this method."""
+        power, across = self._equations.leg_power(loads), self._open
+        with np.errstate(all="ignore"):
+            for _ in range(30):
+                drawn = np.conj(power / across)
+                last, across = across, self._open - self._mutual @ drawn
+                if np.abs(across - last).max() < _TOLERANCE / 10:
+                    state: Phasors = self._unloaded - self._impedance @ drawn
+                    return state
+        return None

@@ -14,7 +14,7 @@ from feederbench.errors import FeederError, InputError, suggest
 from feederbench.forecast.prior import LoadForecast, LoadPrior
 from feederbench.models.equations import Equations
 from feederbench.models.observation import Observation
-from feederbench.models.powerflow import Factor, PowerFlow
+from feederbench.models.powerflow import Factor, LegFlow, PowerFlow
 from feederbench.models.spread import Spread
 from feederbench.network import Network
 from feederbench.network.opendss_solve import ControlMode, simulator
@@ -50,6 +50,7 @@ class PriorModel:
             raise InputError(f"source_std is {source_std}. It cannot be negative.")
         self._network, self._equations = network, Equations.of(network)
         self._power_flow = PowerFlow(self._equations)
+        self._leg_flow: LegFlow | None = None
         self._state: Phasors | None = None
         self._values = np.array([control.value for control in network.controls])
         self._moving = np.array(
@@ -78,7 +79,7 @@ class PriorModel:
         unknown = np.isnan(given)
         if self._feeder is None:
             controls = np.where(unknown, self._values, given)
-            x = self._state = self._power_flow.solve(loads.mean, controls, self._state)
+            x = self._state = self._solve(loads.mean, controls)
         else:
             controls = self._feeder.solve(loads.mean, given)
             start = equations.state(self._feeder.voltage(), controls)
@@ -96,6 +97,14 @@ class PriorModel:
             swing = self._swing(x, loads, controls, std)[regulating]
             std[taps] = np.hypot(bands / 2, 2 * swing)
         return Prior(time, loads, equations.volts(x), controls, std, relay_std)
+
+    def _solve(self, loads: Floats, controls: Floats) -> Phasors:
+        """Return the state of a feeder whose controls do not act by themselves."""
+        if self._leg_flow is None and LegFlow.suits(self._equations):
+            self._leg_flow = LegFlow(self._equations, controls)
+        quick = self._leg_flow
+        x = quick.solve(loads) if quick and np.array_equal(quick.controls, controls) else None
+        return self._power_flow.solve(loads, controls, self._state) if x is None else x
 
     def _swing(self, x: Phasors, loads: LoadPrior, controls: Floats, std: Floats) -> Floats:
         """Return the standard deviation that each relay's voltage would have if no tap answered."""
