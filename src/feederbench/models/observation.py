@@ -148,7 +148,7 @@ def _power(
         inflow: dict[int, Row] = defaultdict(dict)
         for k in equations.infeeds[bus]:
             ends = network.branches[k].conductors.ravel().tolist()
-            for end, current in zip(ends, equations.currents[k].flat, strict=True):
+            for end, current in zip(ends, equations.currents[k].ravel().tolist(), strict=True):
                 if end in network.conductors_at(bus):
                     inflow[end][current] = -1
         if not phase:
