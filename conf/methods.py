@@ -4,11 +4,12 @@ import inspect
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
 from hydra.utils import get_object
 
 from feederbench.conf.schema import Method
+from feederbench.conf.typed import convert
 from feederbench.errors import InputError, suggest
 
 
@@ -32,7 +33,10 @@ def locate(method: Method, key: str) -> Any:
         ) from None
     if not callable(found):
         raise InputError(f"{key}: '{target}' is not a class.")
-    parameters = inspect.signature(found).parameters
+    try:
+        parameters = inspect.signature(found).parameters
+    except ValueError:  # a compiled class
+        return found
     if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
         for option in options(method).keys() - parameters.keys():
             hint = suggest(option, parameters) if parameters else "It has none."
@@ -48,12 +52,16 @@ def options(method: Method) -> dict[str, Any]:
 def build(method: Method, key: str) -> Any:
     """Make an instance. An option that has a `_target_` of its own is built first."""
     factory = locate(method, key)
-    arguments = {
-        name: build(value, f"{key}.{name}")
-        if isinstance(value, dict) and "_target_" in value
-        else value
-        for name, value in options(method).items()
-    }
+    try:
+        kinds = get_type_hints(factory.__init__ if inspect.isclass(factory) else factory)
+    except (NameError, TypeError):
+        kinds = {}
+    arguments = options(method)
+    for name, value in arguments.items():
+        if isinstance(value, dict) and "_target_" in value:
+            arguments[name] = build(value, f"{key}.{name}")
+        elif kinds.get(name) in (bool, int, float, int | None, float | None):
+            arguments[name] = convert(value, kinds[name], f"{key}.{name}")
     try:
         return factory(**arguments)
     except InputError as error:

@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeAlias
 
 from feederbench.errors import InputError
 from feederbench.network import Network, load_feeder, read_feeder
+from feederbench.network.balanced import single_phase
 
 # A class as `_target_`, and its keyword options. `feederbench.conf.methods.build` makes one.
 Method: TypeAlias = dict[str, Any]
@@ -36,8 +37,4 @@ class Feeder:
     def load(self) -> Network:
         """Read the feeder that these keys describe."""
         network = read_feeder(self.path) if self.path else load_feeder(self.name, buses=self.buses)
-        if self.single_phase:
-            from feederbench.network.balanced import single_phase
-
-            return single_phase(network)
-        return network
+        return single_phase(network) if self.single_phase else network

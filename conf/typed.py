@@ -1,7 +1,7 @@
 """Check plain config values against a schema, and name the key that is wrong."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import MISSING, fields, is_dataclass
 from difflib import get_close_matches
 from functools import cache
@@ -14,10 +14,7 @@ from feederbench.errors import InputError, suggest
 _NOUNS = {int: "a whole number", float: "a number", bool: "true or false", Path: "a path"}
 
 
-@cache
-def hints(schema: Any) -> dict[str, Any]:
-    """Return the type of each field of a schema."""
-    return get_type_hints(schema)
+hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)  # each field's type in a schema
 
 
 def required(kind: Any) -> Any:

@@ -33,9 +33,10 @@ def prepare() -> None:
         os.environ.setdefault(name, value)
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
-    bypassed = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")  # noqa: SIM112
+    bypassed = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
     if bypassed != "*":  # a company's proxy cannot reach our servers on loopback
-        os.environ["no_proxy"] = ",".join(filter(None, [bypassed, "127.0.0.1"]))  # noqa: SIM112
+        os.environ["no_proxy"] = ",".join(filter(None, [bypassed, "127.0.0.1"]))
+    os.environ["PREFECT_SERVER_ALLOW_EPHEMERAL_MODE"] = "false"  # see server.py
     if not sys.warnoptions:
         os.environ["PYTHONWARNINGS"] = "ignore"
         warnings.simplefilter("ignore")

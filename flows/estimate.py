@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import TypeVar
 
 from rich.console import Console
@@ -17,6 +16,7 @@ from feederbench.estimates import FILES, Estimates, write_estimates
 from feederbench.estimation import VoltageEstimator
 from feederbench.estimators import Estimator
 from feederbench.files import write_text
+from feederbench.flows.outputs import check_out
 from feederbench.forecast import Forecaster
 
 NOTICES = "notices.txt"
@@ -27,8 +27,10 @@ Contract = TypeVar("Contract")
 def main(arguments: list[str]) -> int:
     """Estimate, write the files, and say what was done."""
     config = compose("estimate", EstimateConfig, arguments)
-    _check_out(
-        config.out, [config.feeder.path, config.history, config.measurements, config.calibration]
+    check_out(
+        config.out,
+        (*FILES, NOTICES),
+        [config.feeder.path, config.history, config.measurements, config.calibration],
     )
     estimator = VoltageEstimator(
         config.feeder.load(),
@@ -78,17 +80,6 @@ def _method(method: Method, key: str, contract: type[Contract] | type) -> Contra
     if not isinstance(built, contract):
         raise InputError(f"{key}: {method['_target_']} is not a subclass of {contract.__name__}.")
     return built
-
-
-def _check_out(out: Path, inputs: Iterable[Path | None]) -> None:
-    """Refuse at once a folder in which the results would replace something else."""
-    if out.exists() and not out.is_dir():
-        raise InputError(f"out must be a folder, and {out} is a file.")
-    given = [path for path in inputs if path is not None and path.exists()]
-    for target in (out / name for name in (*FILES, NOTICES)):
-        if target.is_dir() or (target.exists() and any(map(target.samefile, given))):
-            what = "a folder" if target.is_dir() else "an input"
-            raise InputError(f"The results would replace {target}, {what}. Choose another out.")
 
 
 class _Summary:

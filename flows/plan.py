@@ -3,17 +3,19 @@
 import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from feederbench import datasets
 from feederbench.conf.grid import Part, Study
-from feederbench.conf.methods import locate
-from feederbench.conf.run import Cell
+from feederbench.conf.methods import build
+from feederbench.conf.run import Cell, Loads
 from feederbench.conf.schema import Feeder, Method
 from feederbench.errors import DataUnavailableError, FeederbenchError
 from feederbench.files import sha256
 from feederbench.network import Network
 from feederbench.network.feeders import DOWNLOADED, flatten
+from feederbench.tables import TableOptions
 from feederbench.tasks.estimation import estimation
 from feederbench.tasks.feeder import feeder
 from feederbench.tasks.forecast import forecast
@@ -165,10 +167,10 @@ class _Planner:
         }
 
     def _procedure_row(self, part: Part, name: str, method: Method) -> Row:
-        kind, inputs = locate(method, name), {}
+        kind, inputs = build(method, name), {}
         job: Job | StageError
         try:
-            inputs = {each: self._once(_dataset_hash, each) for each in kind.datasets}
+            inputs = {each: _folder_hash(folder) for each, folder in kind.inputs().items()}
             job = Job(procedure, method=method, content=inputs)
         except FeederbenchError as error:
             job = self._refusal(error)
@@ -206,7 +208,7 @@ def _feeder_hash(settings: Feeder) -> str:
     return Feeder(name=settings.name, buses=settings.buses).load().digest
 
 
-def _loads_hash(settings: Any, tables: Any) -> str:
+def _loads_hash(settings: Loads, tables: TableOptions) -> str:
     if settings.path:
         households(settings, tables)  # a table that cannot be read is refused at once
         return sha256(settings.path)
@@ -216,6 +218,11 @@ def _loads_hash(settings: Any, tables: Any) -> str:
 def _dataset_hash(name: str) -> str:
     datasets.fetch(name)
     return digest(dict(datasets.catalogue()[name].files))
+
+
+def _folder_hash(folder: Path) -> str:
+    files = filter(Path.is_file, folder.rglob("*"))
+    return digest({file.relative_to(folder).as_posix(): sha256(file) for file in files})
 
 
 def _without_defaults(config: dict[str, Any]) -> dict[str, Any]:

@@ -37,6 +37,7 @@ class Recorder:
     ) -> None:
         self._folder, self._tracker, self._schedule = folder, tracker, schedule
         self._illustrated = illustrated
+        self._mapped: set[str] = set()
         self.records: dict[str, list[dict[str, Any]]] = {}
         self.results: dict[str, str] = {}  # row: what stands for its content
         self.notices: dict[str, None] = {}
@@ -63,7 +64,7 @@ class Recorder:
             self.records[row.id] = [self._keep_case(row, dict(case), state) for case in found.rows]
 
     def _keep_case(self, row: Row, case: dict[str, Any], state: dict[str, Any]) -> dict[str, Any]:
-        settings = ("sensor_count", "variance_ratio", "seed")
+        settings = ("sensor_count", "variance_ratio", "seed", "ranked")
         scores = {k: v for k, v in case.items() if isinstance(v, Real) and k not in settings}
         columns = row.columns | state | {k: v for k, v in case.items() if k not in scores}
         identity = digest([row.id, case["case"], case["estimator"]])[:12]
@@ -114,7 +115,8 @@ class Recorder:
     def _layout(self, network: Job) -> str:
         """Store a feeder's map once, and return its name."""
         name, result = network.key[-12:], self._schedule.outcomes[network.key]
-        if not self._folder.has_tables(name):
+        if name not in self._mapped:
+            self._mapped.add(name)
             assert isinstance(result, str)
             self._folder.write_tables(name, {"layout": layout(self._schedule.cache.load(result))})
         return name

@@ -64,8 +64,9 @@ def _run(
             runner, width = task_runner(launch.runner, workers)
             stack.enter_context(prefect_api(schedule.cache.folder))
         progress = stack.enter_context(Progress(name, rows, schedule))
-        tracker = Tracker(store, launch.tracking.experiment, identity, name)
+        tracker = Tracker(store, identity)
         stack.push(lambda kind, *_: tracker.close(_ending(kind)) if kind else None)
+        tracker.open(launch.tracking.experiment, name)
         recorder = Recorder(folder, tracker, schedule, set(rows[: launch.tracking.figures]))
         pending: dict[str, list[Row]] = defaultdict(list)
         for row in rows:

@@ -1,11 +1,13 @@
 """Where tasks run: the Prefect API in use, and local processes or a Dask cluster."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from prefect.client.orchestration import get_client
+from prefect.context import SyncClientContext
 from prefect.events.worker import EventsWorker
 from prefect.settings import (
     PREFECT_API_URL,
@@ -30,7 +32,11 @@ def prefect_api(cache: Path) -> Iterator[None]:
             _check_api("Start it, or unset PREFECT_API_URL to use a temporary one.")
         else:
             address = stack.enter_context(temporary_server(cache))
-            settings = {PREFECT_API_URL: address, PREFECT_LOGGING_TO_API_ENABLED: False}
+            os.environ["PREFECT_API_URL"] = address  # for the workers
+            settings: dict[Any, Any] = {
+                PREFECT_API_URL: address,
+                PREFECT_LOGGING_TO_API_ENABLED: False,
+            }
             stack.enter_context(temporary_settings(settings))
         stack.callback(_flush_events)
         try:
@@ -43,7 +49,7 @@ def prefect_api(cache: Path) -> Iterator[None]:
 
 
 def _flush_events() -> None:
-    """Left until exit, Prefect would retry its last events for a minute on a server that is gone."""
+    """Left until exit, the last events would be retried for a minute on a server that is gone."""
     EventsWorker.drain_all(timeout=_CONNECT_SECONDS)
 
 
@@ -59,7 +65,9 @@ def task_runner(runner: Runner, workers: int) -> tuple[Any, int]:
     """Return a Prefect task runner, and how many jobs it runs at once."""
     if runner.name == "local":
         # Processes, because OpenDSS and the estimators' steps hold Python's lock.
-        return ProcessPoolTaskRunner(workers, initializer=follow_parent), workers
+        standing = bool(PREFECT_API_URL.value())
+        relays: list[Any] = [] if standing else [_no_relay]
+        return ProcessPoolTaskRunner(workers, relays, initializer=_start_worker), workers
 
     from distributed import Client
     from prefect_dask import DaskTaskRunner
@@ -83,3 +91,13 @@ def task_runner(runner: Runner, workers: int) -> tuple[Any, int]:
             "runner.address for a local cluster."
         ) from None
     return DaskTaskRunner(address=runner.address), max(threads, workers)
+
+
+def _start_worker() -> None:
+    follow_parent()
+    SyncClientContext().__enter__()  # or each task would spend 0.1 s on building two clients
+
+
+def _no_relay() -> Callable[[str, Any], None]:
+    """Drop the workers' events and logs, which a temporary server would not keep."""
+    return lambda kind, message: None

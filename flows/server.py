@@ -56,7 +56,12 @@ def _serve(cache: Path) -> None:
     except OSError as error:
         print(error.strerror)
         return
-    exit_after(lambda: (os.read(0, 1), shutil.rmtree(home, ignore_errors=True)))
+
+    def outlive_parent() -> None:
+        os.read(0, 1)
+        shutil.rmtree(home, ignore_errors=True)
+
+    exit_after(outlive_parent)
     print(listener.getsockname()[1], flush=True)
 
     database, empty = home / "prefect.db", cache / f"prefect-{metadata.version('prefect')}.db"

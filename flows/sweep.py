@@ -101,7 +101,8 @@ class Dispatcher:
             if not cache.find(job.key):  # else another study has just computed it
                 cache.forget(job.key)
             task = task_for(job.stage.__name__, cache.records)
-            future = self._running[index] = task.submit(Order(job, inputs, cache, self._folders))
+            future: Any = task.submit(Order(job, inputs, cache, self._folders))
+            self._running[index] = future
             future.wrapped_future.add_done_callback(lambda _, index=index: self._ended.put(index))
 
     def _collect(self, index: int) -> None:

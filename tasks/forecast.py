@@ -36,7 +36,7 @@ def forecast(loads: Loads, method: Method) -> Forecasted:
     history, actual = loads.history, loads.actual
     ours = forecast_loads(build(method, "forecast"), history, actual)
     average = forecast_loads(HourlyAverage(), history, actual)
-    scores = {}
+    scores: dict[str, float] = {}
     for name, each in (("load_forecast", ours), ("load_average", average)):
         found = forecast_scores(actual.kw, each.mean[:, 0], each.std[:, 0])
         scores |= {f"{name}_{key}": value for key, value in asdict(found).items()}

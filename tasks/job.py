@@ -45,7 +45,7 @@ class Job:
         named = [_file_digest(text) for name, text in texts if name != "_target_"]
         upstream = {name: job.key for name, job in self.needs.items()}
         described = [self.options | dict(content or {}), upstream, self.code, named]
-        self.key = f"{stage.__name__}-{digest(described)}"
+        self.key: str = f"{stage.__name__}-{digest(described)}"
 
 
 class Order:

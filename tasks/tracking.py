@@ -4,6 +4,7 @@ import math
 import os
 import re
 import shutil
+import signal
 import tempfile
 import time
 from collections.abc import Iterator, Mapping
@@ -82,11 +83,15 @@ class Tracker:
     A store that fails never stops a study: `problem` says why, and later calls do nothing.
     """
 
-    def __init__(self, store: Store, experiment: str, study: str, name: str) -> None:
+    def __init__(self, store: Store, study: str) -> None:
         self._store, self._study = store, study
         self._runs: dict[str, tuple[str, str | None, str]] = {}  # row: id, result, status
         self.problem: str | None = None
         self.parent = self.experiment = ""
+
+    def open(self, experiment: str, name: str) -> None:
+        """Find what is logged already, and start or resume the parent run."""
+        store = self._store
         with self._guard():
             store.create()
             self._client = MlflowClient(store.uri)
@@ -158,7 +163,7 @@ class Tracker:
 
     def close(self, status: str) -> None:
         """End the parent run, and any child that was cut short."""
-        if not self.problem:
+        if self.parent and not self.problem:
             with self._guard(), self._store.writing():
                 for _, (run, _, state) in self._existing():
                     if state == "RUNNING":
@@ -209,10 +214,22 @@ class Tracker:
 
     @contextmanager
     def _guard(self) -> Iterator[None]:
+        """Note a failure. Hold a first Ctrl-C back, as it would leave the database locked."""
+        held: list[int] = []
+
+        def hold(number: int, _: object) -> None:
+            held.append(number)
+            signal.signal(signal.SIGINT, usual)
+
+        usual = signal.signal(signal.SIGINT, hold)
         try:
             yield
         except Exception as error:
             self.problem = self._store.cause(error)
+        finally:
+            signal.signal(signal.SIGINT, usual)
+        if held:
+            signal.raise_signal(signal.SIGINT)
 
 
 def _name(key: str) -> str:

@@ -9,5 +9,5 @@ def public_data():
     """The folder of public data sets. Tests that ask for it are skipped without it."""
     folder = os.environ.get("FEEDERBENCH_DATA")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("needs the public data: run `feederbench data` and set FEEDERBENCH_DATA")
+        pytest.skip("needs public data: run `feederbench data download` and set FEEDERBENCH_DATA")
     return Path(folder).resolve()

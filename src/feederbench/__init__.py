@@ -11,6 +11,7 @@ if TYPE_CHECKING:  # for editors and type checkers
     from feederbench.estimates import Estimates as Estimates
     from feederbench.estimation import VoltageEstimator as VoltageEstimator
     from feederbench.network import load_feeder as load_feeder
+    from feederbench.planning import plan_sensors as plan_sensors
     from feederbench.tables import TableOptions as TableOptions
 
 _HOMES = {
@@ -19,6 +20,7 @@ _HOMES = {
     "TableOptions": "tables",
     "VoltageEstimator": "estimation",
     "load_feeder": "network",
+    "plan_sensors": "planning",
     "run_study": "flows.api",
 }
 __all__ = [*_HOMES, "__version__"]

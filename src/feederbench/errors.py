@@ -28,6 +28,10 @@ class NotApplicableError(FeederbenchError):
     """A method that does not suit this feeder or these sensors. A study records it as skipped."""
 
 
+class ContractError(FeederbenchError):
+    """A user's method that fails one of the checks in `feederbench.contracts`."""
+
+
 def suggest(name: str, choices: Iterable[str]) -> str:
     """Return a sentence with the valid choices, or only the nearest ones if there are many."""
     names = list(dict.fromkeys(choices))

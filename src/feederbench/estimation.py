@@ -29,6 +29,7 @@ from feederbench.timeline import future, on_interval, parse_interval, select
 SOURCE_STD = 0.01  # p.u.
 _STRETCH_ROWS, _STRETCH_STEPS = 200_000, 1000  # the most that is held at once
 _CALIBRATION_STEPS = 400  # spread over the period; more would add nothing
+_NAMED_OFFSETS = 6
 _MANY_FLAGS = 0.05  # of the readings
 
 _SPOT = "step(s) have no power flow at the forecast loads, so the model's own loads stood in."
@@ -244,7 +245,10 @@ class VoltageEstimator:
 def _findings(found: Calibration, labels: list[Label]) -> str:
     """Put a calibration in words."""
     parts = [f"{name} at a tap of {tap:.4f} p.u." for name, tap in found.taps.items()]
-    for label, offset in zip(labels, found.offsets, strict=True):
-        unit = "degrees" if label.quantity == "angle_deg" else "p.u."
-        parts += [f"{' '.join(label)} off by {offset:+.2g} {unit}"] * bool(offset)
+    off = np.argsort(-np.abs(found.offsets), kind="stable")[: np.count_nonzero(found.offsets)]
+    for k in off[:_NAMED_OFFSETS]:
+        unit = "degrees" if labels[k].quantity == "angle_deg" else "p.u."
+        parts.append(f"{' '.join(labels[k])} off by {found.offsets[k]:+.2g} {unit}")
+    if len(off) > _NAMED_OFFSETS:
+        parts.append(f"{len(off) - _NAMED_OFFSETS} smaller offsets")
     return "; ".join(parts).removesuffix(".") or "nothing steadily off"

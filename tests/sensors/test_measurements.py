@@ -37,10 +37,10 @@ def network():
 def read(network, tmp_path):
     """Read some rows, each at all three times."""
 
-    def read(*rows, head=LONG, times=TIMES, clock=None, **options):
+    def read(*rows, head=LONG, times=TIMES, **options):
         path = tmp_path / "readings.csv"
         path.write_text("\n".join([head, *(f"{t},{row}" for t in times for row in rows)]), "utf-8")
-        return read_measurements(path, network, TableOptions(**options), clock=clock)
+        return read_measurements(path, network, TableOptions(**options))
 
     return read
 
@@ -168,11 +168,6 @@ def test_sensors_a_moment_apart_share_their_times(network):
     assert "moved 3 reading(s) by at most 3 s" in found.notices[-1]
 
 
-def test_readings_keep_their_own_rate_and_take_the_clock_of_the_history(read):
-    history = pd.date_range("2024-06-01", periods=9, freq="h", tz="Europe/Berlin")
-    times = TIMES + pd.to_timedelta([0, 7, 400], "s")
-    in_utc = read("701,a,v_pu,1", times=times.tz_localize("UTC"), clock=history)
-    assert list(in_utc.times.tz_localize(None)) == list(times + pd.Timedelta(hours=2))
-    local = read("701,a,v_pu,1", times=times, clock=history)
-    assert list(local.times) == list(times.tz_localize("Europe/Berlin"))
-    assert "tables.timezone" in local.notices[0]
+def test_readings_keep_their_own_rate_and_clock(read):
+    times = (TIMES + pd.to_timedelta([0, 7, 400], "s")).tz_localize("UTC")
+    assert list(read("701,a,v_pu,1", times=times).times) == list(times)

@@ -62,14 +62,11 @@ def trace(
 def _check(estimate: object, name: str, nodes: int, channels: int) -> None:
     if not isinstance(estimate, Estimate):
         raise InputError(f"{name} must return an Estimate, not a {type(estimate).__name__}.")
-    for field, values in (("voltage", estimate.voltage), ("std", estimate.std)):
-        if values is None and field == "std":
-            continue
-        if np.shape(values) != (nodes,):
-            raise InputError(f"{name} gave a {field} of shape {np.shape(values)}, not ({nodes},).")
-        if not np.isrealobj(values) or not np.all(
-            np.isfinite(values) & np.greater_equal(values, 0)
-        ):
+    for field in ("voltage",) if estimate.std is None else ("voltage", "std"):
+        values = np.asarray(getattr(estimate, field))
+        if values.shape != (nodes,):
+            raise InputError(f"{name} gave a {field} of shape {values.shape}, not ({nodes},).")
+        if values.dtype.kind not in "fiu" or not np.all(np.isfinite(values) & (values >= 0)):
             raise InputError(f"{name} gave a {field} that is negative, complex or not finite.")
     if not all(0 <= channel < channels for channel in estimate.flags):
         raise InputError(f"{name} must key its flags by channel, from 0 to {channels - 1}.")

@@ -75,6 +75,9 @@ class Voltmeters:
                 nodes = np.flatnonzero((self._node_hour == hour) & (chosen == NONE))
                 if len(nodes):
                     chosen[nodes] = self._nearest_of(ranked[usable[ranked]])[bus[nodes]]
+        # The grid above the substation's transformer does not follow the feeder's voltage.
+        above = [each for each in self._network.substation if each < self._network.head]
+        chosen[np.isin(bus, above) & ~np.isin(np.append(self.bus, NONE)[chosen], above)] = NONE
         return chosen
 
     def pairs(self, present: Mask) -> Indices:

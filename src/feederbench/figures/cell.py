@@ -1,13 +1,13 @@
 """Figures of one cell. `errors` has a row per estimator and node, as in a row's errors.csv."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
 
 from feederbench.figures.map import draw_map
 from feederbench.figures.style import SENSOR, TRUTH, canvas, legend, log_if_wide, look, plain
@@ -88,15 +88,17 @@ def sketch(estimator: str, errors: pd.DataFrame, forecast: pd.DataFrame, folder:
     """Save one row's three figures as one image. A study has many, so the layout is fixed."""
     errors = errors.assign(estimator=estimator)
     with canvas(3, height=7) as (figure, (first, second, third)):
-        figure.set_layout_engine("none")
-        figure.subplots_adjust(0.12, 0.07, 0.98, 0.96, hspace=0.45)
+        figure.set_layout_engine(None)
+        figure.subplots_adjust(0.12, 0.07, 0.98, 0.96, hspace=0.6)
         buses = pd.Index(errors.bus.unique())
         _draw_errors(first, errors[errors.scored], buses)
         _draw_profile(second, profile_nodes(errors), buses)
         _draw_forecast(third, forecast)
-        first.set(ylabel="RMSE (p.u.)", title=f"{plain(estimator)}: error by bus", ylim=(0, None))
+        first.set(ylabel="RMSE (p.u.)", ylim=(0, None))
+        first.set_title(f"{plain(estimator)}: error by bus", y=1.0)
         for axes in (first, second):
             axes.set_xlabel("Bus, in order along the feeder")
+            axes.locator_params(nbins=4)
         for axes in (second, third):
             axes.legend(loc="lower center", bbox_to_anchor=(0.5, 0.95), ncols=3)
         with atomic(folder / "figures.png") as scratch:
@@ -117,9 +119,15 @@ def _draw_profile(axes: Axes, shown: pd.DataFrame, buses: pd.Index) -> None:
     truth = {"color": TRUTH, "label": "OpenDSS", "markersize": 1.9 * size}
     axes.plot(at, nodes.example_truth, **style | ring | truth)
     if nodes.sensor.any():
-        sensor = {"color": SENSOR, "label": "sensor", "marker": "D", "markersize": 2.2 * size}
+        sensor = {
+            "color": SENSOR,
+            "label": "sensor",
+            "marker": "D",
+            "markersize": 2.2 * size,
+            "zorder": 3,
+        }
         where = nodes.sensor.to_numpy()
-        axes.plot(at[where], nodes.example_truth[where], **style | ring | sensor | {"zorder": 3})
+        axes.plot(at[where], nodes.example_truth[where], **style | ring | sensor)
     axes.set_ylabel(f"Voltage, phase {nodes.phase.iloc[0]} (p.u.)")
 
 
@@ -132,11 +140,10 @@ def _draw_forecast(axes: Axes, forecast: pd.DataFrame) -> None:
     axes.fill_between(times, mean - half, mean + half, label="95% band", **band)
     axes.plot(times, mean, color=style["color"], marker=marker, label="forecast")
     axes.plot(times, forecast.actual_kw, color=TRUTH, marker=marker, linewidth=0.8, label="actual")
-    axes.xaxis.set_minor_locator(NullLocator())
     axes.set_ylabel(f"{plain(forecast.device.iloc[0])} (kW)")
 
 
-def _dots(estimator: str, buses: int) -> dict:
+def _dots(estimator: str, buses: int) -> dict[str, Any]:
     size = float(np.clip(28 / buses**0.45, 1.0, 4.0))
     style = {"linestyle": "", "markersize": size, "markeredgewidth": 0, "rasterized": buses > _MANY}
     return look(estimator) | style

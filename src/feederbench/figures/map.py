@@ -16,12 +16,13 @@ from feederbench.network import Network
 def layout(network: Network) -> pd.DataFrame:
     """Return a row per bus: `bus`, its place `x`, `y`, and its parent's, `parent_x`, `parent_y`.
 
-    The model's coordinates are used if most primary buses have them. Otherwise it is a tree.
+    The model's coordinates are used if most primary buses have them. Otherwise it is `schematic`.
     """
     buses = network.buses
     places = buses.coordinates.copy()
-    known = np.isfinite(places).all(axis=1)
-    if known[buses.primary].mean() < 0.5 or not np.ptp(places[known], axis=0).any():
+    known = np.isfinite(places.sum(axis=1))
+    schematic = known[buses.primary].mean() < 0.5 or not np.ptp(places[known], axis=0).any()
+    if schematic:
         places = _tree(buses.parent)
     else:
         for bus in np.flatnonzero(~known):  # parents come first
@@ -29,13 +30,16 @@ def layout(network: Network) -> pd.DataFrame:
     above = np.where(buses.parent[:, None] >= 0, places[buses.parent], places)
     frame = pd.DataFrame(np.hstack([places, above]), columns=["x", "y", "parent_x", "parent_y"])
     frame.insert(0, "bus", buses.names)
-    return frame
+    return frame.assign(schematic=schematic)
 
 
 def draw_map(axes: Axes, frame: pd.DataFrame, norm: Normalize, colours: str = "viridis") -> Any:
     """Draw a `layout` with two more columns, `value` and `sensor`. Returns a colorbar's source."""
     size = float(np.clip(3000 / len(frame), 1.0, 26))
     ends = frame[["parent_x", "parent_y", "x", "y"]].to_numpy(float).reshape(-1, 2, 2)
+    if frame.schematic.iloc[0]:  # right angles, so that no two edges cross
+        corner = np.column_stack([ends[:, 0, 0], ends[:, 1, 1]])
+        ends = np.stack([ends[:, 0], corner, ends[:, 1]], axis=1)
     many = len(frame) > 1500
     axes.add_collection(
         LineCollection(list(ends), colors=MUTED, linewidths=0.3 if many else 0.7, rasterized=many)
@@ -57,7 +61,7 @@ def draw_map(axes: Axes, frame: pd.DataFrame, norm: Normalize, colours: str = "v
     ring: dict[str, Any] = {"lw": marker**0.5 / 6, "zorder": 4, "facecolors": "none"}
     if len(sensors):
         axes.scatter(sensors.x, sensors.y, marker, marker="D", ec=SENSOR, label="sensor", **ring)
-    axes.scatter(frame.x[:1], frame.y[:1], 40, "black", "s", zorder=2, label="source")
+    axes.scatter(frame.x[:1], frame.y[:1], 40, "black", marker="s", zorder=2, label="source")
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
     return dots

@@ -12,6 +12,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 
 from feederbench.files import atomic
 from feederbench.tables import write_csv
@@ -39,6 +40,8 @@ _STYLE: dict[Any, Any] = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-3, 6),
+    "axes.formatter.use_mathtext": True,
     "grid.color": "#E4E6EA",
     "grid.linewidth": 0.6,
     "lines.linewidth": 1.4,
@@ -78,11 +81,11 @@ def canvas(
         yield figure, list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
 
 
-def look(estimator: str) -> dict[str, Any]:
+def look(estimator: str, **changes: Any) -> dict[str, Any]:
     """Return the colour, marker and label that an estimator has in every figure."""
     index = zlib.crc32(estimator.encode())
     colour, marker = _OURS.get(estimator, (_OTHERS[index % 8], _MARKERS[index // 8 % 8]))
-    return {"color": colour, "marker": marker, "label": plain(estimator)}
+    return {"color": colour, "marker": marker, "label": plain(estimator)} | changes
 
 
 def plain(text: object) -> str:
@@ -92,14 +95,16 @@ def plain(text: object) -> str:
 
 def legend(figure: Figure) -> None:
     """Put one legend for all axes above them."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
         inches = 0.6 + 0.065 * max(map(len, entries))
         columns = min(len(entries), max(1, int(figure.get_figwidth() / inches)))
-        shown = figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
+        shown = figure.legend(
+            entries.values(), list(entries), loc="outside upper center", ncols=columns
+        )
         for handle in shown.legend_handles:  # dots that are tiny on a large feeder
             if isinstance(handle, Line2D):
                 handle.set_markersize(max(handle.get_markersize(), 5))
@@ -112,3 +117,8 @@ def log_if_wide(axes: Axes, values: pd.Series, axis: str = "y") -> None:
         # A stray value near zero, such as the error at the source, must not squeeze the rest.
         floor = max(positive.min(), positive.quantile(0.1) / 100)
         axes.set(**{f"{axis}scale": "log", f"{axis}lim": (floor / 1.8, 1.8 * positive.max())})
+        ticks = getattr(axes, f"{axis}axis")
+        ticks.set_minor_formatter(NullFormatter())
+        if positive.max() < 50 * floor:  # one label would say nothing of the scale
+            ticks.set_major_locator(LogLocator(subs=(1, 3)))
+            ticks.set_major_formatter(LogFormatterSciNotation(minor_thresholds=(9, 9)))

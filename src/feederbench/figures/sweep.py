@@ -32,7 +32,7 @@ def curve(pooled: pd.DataFrame, key: str) -> Figure:
                 ["estimator", "placement"][: 1 + bool(placements)]
             )
             for (name, *placement), line in sorted(lines, key=lambda each: each[1].index.min()):
-                style = look(str(name)) | {"linestyle": "-" if numeric else ""}
+                style = look(str(name), linestyle="-" if numeric else "")
                 if len(placements) > 1:
                     dashes = _DASHES[placements.index(placement[0]) % 4]
                     style |= {
@@ -51,8 +51,9 @@ def curve(pooled: pd.DataFrame, key: str) -> Figure:
                 axes.set_xscale("log")
             if not numeric:
                 long = names.str.len().to_series().sum() > 30
-                tilt = {"rotation": 30, "ha": "right"} if long else {}
-                axes.set_xticks(range(len(names)), [plain(name[-24:]) for name in names], **tilt)
+                labels = [plain(name[-24:]) for name in names]
+                align = "right" if long else "center"
+                axes.set_xticks(range(len(names)), labels, rotation=30 * long, ha=align)
                 axes.set_xlim(-0.5, len(names) - 0.5)
             elif len(ticks) <= 8:
                 axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
@@ -68,7 +69,7 @@ def ranking(board: pd.DataFrame) -> Figure:
     with _panels(board, height=height, most=2) as panels:
         for axes, rows in panels:
             for place, row in enumerate(rows.itertuples()):
-                style = look(row.estimator) | {"label": None}
+                style = look(row.estimator, label=None)
                 axes.plot([row.low, row.high], [place, place], color=style["color"])
                 axes.plot(row.rmse, place, markersize=6, **style)
             axes.set_yticks(range(len(rows)), map(plain, rows.method))

@@ -125,7 +125,8 @@ def _linear_time(part: _Part) -> Measured:
         slower = large.update_seconds / small.update_seconds
         slopes[name] = np.log(slower) / np.log(large.nodes / small.nodes)
     holds = bool(slopes["llse"] <= 1.15)
-    reason = f"From IEEE 37 to IEEE 8500, the exponent of llse is {'at most' if holds else 'above'} 1.15."
+    side = "at most" if holds else "above"
+    reason = f"From IEEE 37 to IEEE 8500, the exponent of llse is {side} 1.15."
     reason += " Its dense gain has nodes times sensors entries, and both grow."
     return "; ".join(f"{name}: nodes^{slope:.2f}" for name, slope in slopes.items()), holds, reason
 

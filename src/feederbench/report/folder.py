@@ -84,7 +84,7 @@ class StudyFolder:
                 scratch.unlink()
             about = {"format": FORMAT, "id": uuid.uuid4().hex} | about | {"rows": list(rows)}
             write_text(self._manifest, json.dumps(about, indent=1))
-            yield about["id"]
+            yield str(about["id"])
         finally:
             lock.release()
 
@@ -135,10 +135,6 @@ class StudyFolder:
         path = self.row(identity) / f"{name}.csv"
         return read_csv(path) if path.exists() else None
 
-    def has_tables(self, group: str) -> bool:
-        """Say whether a feeder's or a procedure's tables are stored."""
-        return any((self.path / "tables" / group).glob("[!.]*.parquet"))
-
     def write_tables(self, group: str, tables: Mapping[str, pd.DataFrame]) -> None:
         """Store the tables of a feeder or a procedure."""
         for name, frame in tables.items():
@@ -152,7 +148,7 @@ class StudyFolder:
             return {path.stem: pd.read_parquet(path) for path in paths}
         except ValueError:
             raise InputError(
-                f"A table in {paths[0].parent} is damaged. Delete that folder, and run the study again."
+                f"A table in {paths[0].parent} is damaged. Run the study's command again."
             ) from None
 
     def summaries(self) -> list[Path]:

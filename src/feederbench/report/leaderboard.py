@@ -13,6 +13,8 @@ def leaderboard(results: pd.DataFrame) -> pd.DataFrame:
     `low` and `high` are the best and the worst seed. `cut` is against `forecast` on the same cells.
     """
     rows = results[(results.status == "ok") & results.rmse.notna()].copy()
+    if "ranked" in rows:
+        rows = rows[rows.ranked.ne(False)].copy()
     rows["feeder"] = feeder_labels(rows)
     varies = rows.groupby(["study", "feeder"]).placement.transform("nunique") > 1
     rows["method"] = rows.estimator.mask(varies, rows.estimator + ", " + rows.placement)

@@ -73,7 +73,8 @@ def _drawn(folder: StudyFolder, stamp: str | None) -> list[dict[str, str]]:
 def _draw(
     folder: StudyFolder, about: Mapping[str, Any], results: pd.DataFrame, stamp: str | None
 ) -> list[dict[str, str]]:
-    index, figures = folder.path / "figures" / "index.json", {}
+    index = folder.path / "figures" / "index.json"
+    figures: dict[str, dict[str, str]] = {}
     index.unlink(missing_ok=True)
     for part in about["parts"]:
         prefix = f"{slug(part['name'])}_" if len(about["parts"]) > 1 else ""
@@ -116,7 +117,7 @@ def _summaries(folder: StudyFolder, part: Mapping[str, Any]) -> Iterator[tuple[s
     """Yield those of the procedures' tables that are short enough to read."""
     for group in part["procedures"]:
         for name, table in folder.tables(group).items():
-            if len(table) <= 100 and name != "flags":
+            if len(table) <= 300 and name != "flags":
                 yield name.replace("_", " ").capitalize(), table.map(_text)
 
 

@@ -16,7 +16,6 @@ from feederbench.tables.options import TableOptions
 from feederbench.tables.readings import table_readings
 from feederbench.tables.sources import read_table
 from feederbench.tables.table import Source, Table
-from feederbench.tables.zones import align_times
 
 POWER_ACCURACY = 0.01  # a power meter's default std, as a share of the rating behind it
 _LEAST_RATING = 1.0  # kW
@@ -43,13 +42,11 @@ def read_measurements(
     options: TableOptions | None = None,
     *,
     noise: float = 1e-4,
-    clock: pd.DatetimeIndex | None = None,
 ) -> Measurements:
     """Read long or wide readings from a file or a data frame.
 
     Where no `std` is given it is `noise` p.u. for a voltage, `noise` radians for an angle, and 1%
-    of the rated power behind the meter. Pass the history's times as `clock` to get times that
-    can be compared with them.
+    of the rated power behind the meter.
     """
     readings = table_readings(read_table(source, options, "measurements"), network.buses.names)
     table, values, std = readings.table, readings.values, readings.std
@@ -88,12 +85,7 @@ def read_measurements(
         labels.append(label)
     _report_misfits(table, misfits, labels)
 
-    times = readings.times if clock is None else align_times(readings.times, clock)
-    if (times.tz is None) != (readings.times.tz is None):
-        table.note(
-            "only one of readings and history has a time zone, so both were taken as local time "
-            f"({times.tz or readings.times.tz}). If that is wrong, set tables.timezone."
-        )
+    times = readings.times
     # A fixed order, so that the order of rows and columns in the file changes nothing.
     places = [(network.bus(each.bus), each.phase, each.quantity) for each in channels]
     order = sorted(range(len(labels)), key=lambda m: (places[m], labels[m]))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -15,6 +16,7 @@ class Findings:
     """What a study found."""
 
     # Rows of results.csv. Each has `case`, a short name that is unique for its `estimator`.
+    # One with `ranked` false is left out of the leaderboard.
     rows: Sequence[Mapping[str, Any]] = ()
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # all that `plots` needs
     notices: Sequence[str] = ()
@@ -23,8 +25,11 @@ class Findings:
 class Procedure(ABC):
     """A study that runs as one task. Its keyword options are config keys."""
 
-    datasets: ClassVar[tuple[str, ...]] = ()  # without these public sets, it is skipped
     timed: ClassVar[bool] = False  # it runs last, while nothing else does
+
+    def inputs(self) -> dict[str, Path]:
+        """Return the folders that it reads, or raise `DataUnavailableError`."""
+        return {}
 
     @abstractmethod
     def run(self) -> Findings:

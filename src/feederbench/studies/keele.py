@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,6 @@ class Keele(Procedure):
         held_out: The meters to score. By default every healthy one.
     """
 
-    datasets = ("keele",)
-
     def __init__(
         self,
         *,
@@ -48,6 +47,9 @@ class Keele(Procedure):
         )
         self._step = pd.Timedelta(minutes=minutes)
         self._held_out = [str(name).lower() for name in _listed(held_out)]
+
+    def inputs(self) -> dict[str, Path]:
+        return {"keele": keele_days.find()[0].parents[1]}
 
     def run(self) -> Findings:
         master, folders = keele_days.find()
@@ -156,7 +158,7 @@ def _row(scores: dict[str, Any]) -> dict[str, Any]:
     pooled = meter == _OVERALL or meter.startswith("all ")
     case = f"{meter}, {sensors}" if pooled else f"{meter} held out, {sensors}"
     fixed = {"feeder": "keele", "placement": sensors, "held_out": meter, "status": "ok"}
-    return {"case": case, **fixed, **scores}
+    return {"case": case, "ranked": meter == _OVERALL, **fixed, **scores}
 
 
 def _listed(values: Sequence[str]) -> Sequence[str]:

@@ -76,7 +76,7 @@ def folds(
     if not found:
         raise InputError(
             "The Keele study needs two days with working meters, one to train on and one to score. "
-            "`feederbench data` downloads four."
+            "`feederbench data download keele` gets four."
         )
     return found[-_MOST_FOLDS:]
 

@@ -1,12 +1,14 @@
 """The time of one update, against the size of the feeder."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from feederbench.datasets import fetch
 from feederbench.estimators import LLSE, WLS, Bayes, Estimator
 from feederbench.figures.style import Plot, canvas, legend, look
 from feederbench.forecast import LoadForecast, draw_around
@@ -47,10 +49,11 @@ class UpdateTime(Procedure):
 class UpdateScaling(UpdateTime):
     """IEEE 37, IEEE 8500, and synthetic radial feeders with a sensor on every fourth bus."""
 
-    datasets = ("ieee8500",)
-
     def __init__(self, *, buses: Sequence[int] = (40, 100, 300, 1000, 2500)) -> None:
         self._buses = buses
+
+    def inputs(self) -> dict[str, Path]:
+        return {"ieee8500": fetch("ieee8500").parent}
 
     def _cases(self) -> Iterator[tuple[Network, int]]:
         yield from super()._cases()
@@ -94,7 +97,8 @@ def _measure(network: Network, count: int) -> Iterator[dict[str, Any]]:
         estimator, start = estimators.pop(name), perf_counter()
         estimator.setup(network, channels)
         estimator.predict(prior)
-        setup, seconds = perf_counter() - start, []
+        setup = perf_counter() - start
+        seconds: list[float] = []
         for row in readings[:_WARM_UP]:
             estimator.update(row)
         while sum(seconds) < _SECONDS and len(seconds) < _MOST_ROUNDS * _DRAWS:

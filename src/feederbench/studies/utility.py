@@ -102,7 +102,7 @@ class Utility(Procedure):
             ):
                 axes.plot(shown.time, shown.truth, color=TRUTH, linewidth=1.3, label="OpenDSS")
                 for name in ("forecast", "llse", "bayes"):
-                    axes.plot(shown.time, shown[name], linewidth=0.9, **look(name) | {"marker": ""})
+                    axes.plot(shown.time, shown[name], linewidth=0.9, **look(name, marker=""))
                 axes.set_ylabel("Voltage drop (V)")
             legend(figure)
         caption = (

@@ -1,0 +1,40 @@
+"""Estimators that misbehave on cue. Studies load this file through --config-dir."""
+
+import os
+import time
+from pathlib import Path
+
+from feederbench.estimators import Nearest
+
+
+class Logged(Nearest):
+    """Notes each row that it really computes, and waits at 3 sensors while a gate file exists."""
+
+    def setup(self, network, channels):
+        sensors = len({channel.bus for channel in channels})
+        with Path(os.environ["WORK_LOG"]).open("a") as log:
+            print(sensors, os.getpid(), file=log)
+        while sensors == 3 and Path(os.environ["GATE"]).exists():
+            time.sleep(0.05)
+        super().setup(network, channels)
+
+
+class Dividing(Nearest):
+    def update(self, readings):
+        return 1 / 0
+
+
+class Crashing(Nearest):
+    def update(self, readings):
+        os._exit(9)
+
+
+class Filling(Nearest):
+    """While the gate file exists, the worker can write no more than a few bytes to a file."""
+
+    def setup(self, network, channels):
+        import resource
+
+        if Path(os.environ["GATE"]).exists():
+            resource.setrlimit(resource.RLIMIT_FSIZE, (100, resource.RLIM_INFINITY))
+        super().setup(network, channels)

@@ -1,0 +1,133 @@
+import os
+import signal
+import sqlite3
+import sys
+from contextlib import closing
+
+import pytest
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="It sends POSIX signals.")
+
+
+def test_a_study_resumes_after_ctrl_c_and_after_kill(lab, reference, same_numbers):
+    lab.gate.touch()
+    study = lab.start_study(*reference.grid)
+    lab.wait(
+        lambda: 3 in dict(lab.worked()) and list(lab.runs()[0].values()).count("FINISHED") >= 4
+    )
+    os.killpg(study.pid, signal.SIGINT)
+    assert "Interrupted" in lab.finish(study, 130)
+    assert "RUNNING" not in {status for runs in lab.runs() for status in runs.values()}
+    lab.wait(lambda: not lab.processes())
+
+    study = lab.start_study(*reference.grid)
+    lab.wait(lambda: [count for count, _ in lab.worked()].count(3) == 2)
+    study.kill()
+    study.communicate()
+    lab.wait(lambda: not lab.processes())
+
+    lab.gate.unlink()
+    lab.study(*reference.grid)
+    same_numbers(lab.results())
+    assert [count for count, _ in lab.worked()] == [1, 2, 3, 3, 3, 4]
+    lab.assert_logged_once()
+
+
+def test_a_full_disk_loses_no_finished_result(lab):
+    grid = ("estimators=[plugins.Logged,plugins.Filling]", "sensors.count=2")
+    lab.gate.touch()
+    assert "Finished results are kept" in lab.study(*grid, code=2)
+    lab.gate.unlink()
+    lab.study(*grid)
+    assert list(lab.results().cached) == [True, False]
+    assert len(lab.worked()) == 1
+    assert not list(lab.cache.rglob(".partial-*"))
+    lab.assert_logged_once()
+
+
+def test_two_studies_start_together_on_a_fresh_store(lab):
+    lab.store.unlink()
+    studies = [lab.start_study("estimators=[nearest]", f"out={name}") for name in "ab"]
+    for study in studies:
+        lab.finish(study)
+    children, parents = lab.runs()
+    assert set(children) == {lab.results("a").run_id[0], lab.results("b").run_id[0]}
+    assert list(parents.values()) == ["FINISHED"] * 2
+
+
+def test_a_standing_tracking_server_goes_away_and_comes_back(lab, reference, same_numbers):
+    port = lab.free_port()
+    lab.env["MLFLOW_SERVER_ENABLE_JOB_EXECUTION"] = "false"
+    store = (
+        "--backend-store-uri",
+        f"sqlite:///{lab.store}",
+        "--artifacts-destination",
+        "artifacts",
+    )
+    serve = (
+        port,
+        "mlflow",
+        "server",
+        "--host",
+        "127.0.0.1",
+        "--port",
+        port,
+        "--workers",
+        1,
+        *store,
+    )
+    grid = (*reference.grid, f"tracking.uri=http://127.0.0.1:{port}")
+    lab.gate.touch()
+    with lab.server(*serve) as kill:
+        study = lab.start_study(*grid)
+        lab.wait(lambda: "FINISHED" in lab.runs()[0].values())
+        kill()
+    lab.gate.unlink()
+    assert "No result is lost" in lab.finish(study, 1)
+    same_numbers(lab.results())
+    assert lab.results().run_id.isna().any()
+    with lab.server(*serve):
+        lab.study(*grid)
+    assert len(lab.worked()) == 4
+    lab.assert_logged_once()
+    assert len(list((lab.folder / "artifacts").rglob("errors.csv"))) == 8
+
+
+def test_a_dask_worker_is_killed_under_a_standing_prefect_server(lab, reference, same_numbers):
+    api, port = lab.free_port(), lab.free_port()
+    lab.env |= {"PREFECT_API_URL": f"http://127.0.0.1:{api}/api", "PREFECT_UI_ENABLED": "false"}
+    local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+    address = f"tcp://127.0.0.1:{port}"
+    lab.gate.touch()
+    with (
+        lab.server(port, "dask", "scheduler", "--port", port, *local),
+        lab.server(api, "prefect", "server", "start", "--host", "127.0.0.1", "--port", api),
+    ):
+        worker = ("worker", address, "--nthreads", 1, "--no-nanny", *local)
+        workers = [lab.start(*worker, module="dask") for _ in range(2)]
+        study = lab.start_study(*reference.grid, "runner=dask", f"runner.address={address}")
+        lab.wait(lambda: 3 in dict(lab.worked()))
+        victim = dict(lab.worked())[3]
+        assert victim in [each.pid for each in workers]
+        os.kill(victim, signal.SIGKILL)
+        lab.gate.unlink()
+        lab.finish(study)
+        with closing(sqlite3.connect(lab.folder / "prefect" / "prefect.db")) as database:
+            assert database.execute("select state_type from flow_run").fetchall() == [
+                ("COMPLETED",)
+            ]
+    same_numbers(lab.results())
+    assert [count for count, _ in lab.worked()].count(3) == 2
+    lab.assert_logged_once()
+
+
+def test_a_local_dask_cluster_gives_the_same_numbers(lab, reference, same_numbers):
+    lab.gate.touch()
+    study = lab.start_study(*reference.grid, "runner=dask")
+    lab.wait(lambda: 3 in dict(lab.worked()))
+    sockets = [each for process in lab.processes() for each in process.net_connections()]
+    assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
+    lab.gate.unlink()
+    lab.finish(study)
+    same_numbers(lab.results())
+    lab.wait(lambda: not lab.processes())

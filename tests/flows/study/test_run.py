@@ -1,0 +1,140 @@
+import json
+import shutil
+import sys
+
+import numpy as np
+import pytest
+
+from feederbench import run_study
+from feederbench.errors import FeederbenchError
+from feederbench.estimators import Bayes
+from feederbench.estimators.trace import trace
+from feederbench.forecast import HourlyAverage, draw_around, forecast_loads
+from feederbench.loads import SyntheticHouseholds, build_loads
+from feederbench.models import voltage_priors
+from feederbench.network import load_feeder, simulate
+from feederbench.sensors import Siting, SpreadPlacement, channels_at, place, read, unmeasured
+from feederbench.tables import read_csv
+
+
+def test_a_row_has_the_numbers_of_a_bare_loop(reference):
+    network = load_feeder("ieee37")
+    loads = build_loads(network.devices, SyntheticHouseholds(), steps=4, training_days=3)
+    kw, kvar, told = draw_around(
+        forecast_loads(HourlyAverage(), loads.history, loads.actual), 0.3, 0
+    )
+    truth = simulate(network, np.stack([kw, kvar], axis=1))
+    buses = place(SpreadPlacement(), Siting.of(network), 3)
+    channels = channels_at(network, buses)
+    priors, readings = voltage_priors(network, told), read(network, channels, truth)
+    error = trace(Bayes(), network, channels, priors, readings).voltage
+    error = (error - np.abs(network.nodes.phasors(truth.voltage)))[:, unmeasured(network, buses)]
+
+    row = reference.results().query("estimator == 'bayes' and sensor_count == 3").iloc[0]
+    assert row.rmse == pytest.approx(np.sqrt(np.mean(error**2)), rel=1e-4)
+    assert row.armse == pytest.approx(np.sqrt(np.mean(np.sum(error**2, axis=1))), rel=1e-4)
+    assert row.max_error == pytest.approx(np.abs(error).max(), rel=1e-4)
+
+
+def test_each_row_is_one_child_run(reference, monkeypatch):
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    from mlflow import MlflowClient
+
+    reference.assert_logged_once()
+    client = MlflowClient(reference.env["MLFLOW_TRACKING_URI"])
+    row = reference.results().iloc[0]
+    run = client.get_run(row.run_id)
+    assert run.info.run_name == "bayes, ieee37, 1 sensors"
+    for name in ("armse", "rmse", "max_error", "coverage_95", "setup_seconds", "update_seconds"):
+        assert run.data.metrics[name] == row[name]
+    assert {"load_forecast_crps", "load_average_crps", "model_error_max_percent"} < set(
+        run.data.metrics
+    )
+    assert run.data.params["sensors.count"] == "1"
+    assert run.data.tags["input.feeder"] == load_feeder("ieee37").digest
+    assert run.data.tags["version.numpy"] == np.__version__
+    assert {"config.yaml", "errors.csv"} < {file.path for file in client.list_artifacts(row.run_id)}
+    parent = run.data.tags["mlflow.parentRunId"]
+    assert {"report.html", "results.csv"} < {file.path for file in client.list_artifacts(parent)}
+
+
+def test_the_terminal_has_results_and_no_noise(reference):
+    assert "plugins.Logged" in reference.output
+    assert "feederbench ui" in reference.output
+    assert not any(word in reference.output for word in ("INFO", "WARNING", "Warning", "alembic"))
+    assert not reference.processes()
+
+
+def test_only_what_is_new_or_damaged_is_computed(lab, reference, same_numbers):
+    first = ("sensors.count=1,2", "estimators=[plugins.Logged]", "variance_ratio=0.3")
+    lab.study(*first)
+    plan = lab.study(*reference.grid, "dry_run=true")
+    assert "8 rows, 2 of them cached" in plan
+    assert "Tasks to run: 6 estimation, 2 placement." in plan
+
+    lab.study(*reference.grid, "workers=2")
+    results = lab.results()
+    same_numbers(results)
+    assert sorted(count for count, _ in lab.worked()) == [1, 2, 3, 4]
+    assert list(results.cached) == [False, True, False, True, False, False, False, False]
+    lab.assert_logged_once()
+
+    records = sorted((lab.cache / "records").glob("estimation-*"))
+    records[0].write_text("{")
+    for file in sorted((lab.cache / "files").iterdir())[::2]:
+        content = bytearray(file.read_bytes())
+        content[len(content) // 2] ^= 1
+        file.write_bytes(content)
+    lab.study(*reference.grid)
+    same_numbers(lab.results())
+    assert not lab.results().cached.all()
+    lab.assert_logged_once()
+
+
+def test_failures_are_recorded_and_the_rest_finish(lab):
+    methods = "estimators=[plugins.Dividing,plugins.Crashing,nearest]"
+    output = lab.study(methods, "sensors.count=2,500", code=1)
+    results = lab.results()
+    assert list(results.status) == ["failed", "failed", "ok", "failed", "failed", "failed"]
+    assert "ZeroDivisionError" in results.reason[0]
+    assert "plugins.py, line" in results.reason[0]
+    assert "worker died" in results.reason[1]
+    assert "sensors.count is 500" in results.reason[5]
+    assert "ZeroDivisionError" in output
+    lab.assert_logged_once()
+    assert lab.runs()[0][results.run_id[0]] == "FAILED"
+
+
+def test_faults_are_injected_and_flagged(lab):
+    lab.study("faults.kind=none,gross", "sensors.count=9", "estimators=[bayes]", "source_std=0.002")
+    clean, faulty = (row for _, row in lab.results().iterrows())
+    flags = read_csv(lab.folder / "out" / "flags.csv")
+    assert clean.flagged == 0
+    assert faulty.faulty_flagged_share == 1
+    assert len(flags) == faulty.flagged
+    assert faulty.rmse < 3 * clean.rmse
+
+
+def test_a_different_study_is_refused_and_the_folder_kept(lab, reference):
+    shutil.copytree(reference.folder / "out", lab.folder / "out")
+    before = (lab.folder / "out" / "results.csv").read_bytes()
+    assert "overwrite=true" in lab.study(*reference.grid, "seed=1", code=2)
+    assert (lab.folder / "out" / "results.csv").read_bytes() == before
+
+
+def test_the_worked_example_runs_from_python(lab, monkeypatch, request):
+    for name, value in lab.env.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.chdir(lab.folder)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    example = request.config.rootpath / "examples" / "own_method"
+    results = run_study(
+        "experiment=mine", f"--config-dir={example}", "figures=[]", "tracking.figures=0"
+    )
+    assert set(results.status) == {"ok"}
+    assert set(results.placement) == {"spread", "farthest"}
+    rmse = results.groupby("estimator").rmse.mean()
+    assert rmse["bayes"] < rmse["mean_shift"] < rmse["forecast"]
+    assert json.loads((lab.folder / results.attrs["out"] / "study.json").read_text())["format"] == 1
+    with pytest.raises(FeederbenchError, match="Did you mean steps"):
+        run_study("step=4")
