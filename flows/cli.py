@@ -4,6 +4,8 @@ A command is the module `feederbench.flows.<name>`, with `main(arguments: list[s
 its help is conf/help/<name>.txt.
 """
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -21,6 +23,11 @@ COMMANDS = {
     "ui": "Open the MLflow UI on the store in use",
 }
 _HELP = {"-h", "--help"}
+
+# The libraries make millions of lasting objects, and searching them for garbage takes seconds.
+# Workers import this module first, so it holds for them too.
+gc.set_threshold(100_000)
+atexit.register(gc.freeze)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

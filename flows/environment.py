@@ -52,8 +52,12 @@ def exit_after(wait: Callable[[], object]) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def follow_parent() -> None:
+def start_worker() -> None:
     """Leave Ctrl-C to a worker's parent, and end with it however it ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if parent := multiprocessing.parent_process():
         exit_after(parent.join)
+
+    from prefect.context import SyncClientContext
+
+    SyncClientContext().__enter__()  # or each task would spend 0.1 s on building two clients

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from prefect.client.orchestration import get_client
-from prefect.context import SyncClientContext
 from prefect.events.worker import EventsWorker
 from prefect.settings import (
     PREFECT_API_URL,
@@ -18,7 +17,7 @@ from prefect.task_runners import ProcessPoolTaskRunner
 
 from feederbench.conf.run import Runner
 from feederbench.errors import FeederbenchError
-from feederbench.flows.environment import follow_parent
+from feederbench.flows.environment import start_worker
 from feederbench.flows.server import temporary_server
 
 _CONNECT_SECONDS = 10
@@ -67,7 +66,7 @@ def task_runner(runner: Runner, workers: int) -> tuple[Any, int]:
         # Processes, because OpenDSS and the estimators' steps hold Python's lock.
         standing = bool(PREFECT_API_URL.value())
         relays: list[Any] = [] if standing else [_no_relay]
-        return ProcessPoolTaskRunner(workers, relays, initializer=_start_worker), workers
+        return ProcessPoolTaskRunner(workers, relays, initializer=start_worker), workers
 
     from distributed import Client
     from prefect_dask import DaskTaskRunner
@@ -90,12 +89,9 @@ def task_runner(runner: Runner, workers: int) -> tuple[Any, int]:
             f"No Dask scheduler answers at {runner.address}. Start one, or leave out "
             "runner.address for a local cluster."
         ) from None
+    if not threads:
+        print(f"The scheduler at {runner.address} has no worker yet. The study waits for one.")
     return DaskTaskRunner(address=runner.address), max(threads, workers)
-
-
-def _start_worker() -> None:
-    follow_parent()
-    SyncClientContext().__enter__()  # or each task would spend 0.1 s on building two clients
 
 
 def _no_relay() -> Callable[[str, Any], None]:

@@ -5,6 +5,7 @@ studies. This one keeps its own, and ends when the pipe from its parent closes.
 """
 
 import asyncio
+import gc
 import os
 import shutil
 import socket
@@ -73,6 +74,7 @@ def _serve(cache: Path) -> None:
     )
     os.environ["PREFECT_API_DATABASE_MIGRATE_ON_START"] = "false"
 
+    gc.set_threshold(100_000)  # or a third of the start goes on searching for garbage
     import uvicorn
     from prefect.server.api.server import create_app
 

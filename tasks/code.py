@@ -10,7 +10,6 @@ from importlib.util import find_spec
 from pathlib import Path
 
 NUMERICAL = ("numpy", "scipy", "pandas", "torch", "gpytorch", "opendssdirect.py", "holidays")
-_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 @cache
@@ -26,11 +25,18 @@ def code_digest(target: str) -> str:
         if path is None:
             waiting += [name.rpartition(".")[0]] * ("." in name)  # a class or a function
         elif name not in found and (
-            name.partition(".")[0] in (own, "feederbench") or not str(path).startswith(_INSTALLED)
+            name.partition(".")[0] in (own, "feederbench")
+            or (own != "feederbench" and not is_library(path))
         ):
             found[name], imported = _read(name, path)
             waiting += imported
     return hashlib.sha256(repr((sorted(found.items()), versions(*NUMERICAL))).encode()).hexdigest()
+
+
+def is_library(path: Path) -> bool:
+    """Say whether a file is part of Python or of an installed package."""
+    installed = {"site-packages", "dist-packages"}.intersection(path.parts)
+    return bool(installed) or path.is_relative_to(sysconfig.get_path("stdlib"))
 
 
 @cache

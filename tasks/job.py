@@ -4,7 +4,6 @@ import errno
 import hashlib
 import json
 import os
-import sysconfig
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, is_dataclass
@@ -19,7 +18,7 @@ from feederbench.conf.methods import search_in
 from feederbench.errors import FeederbenchError, NotApplicableError
 from feederbench.files import sha256
 from feederbench.tasks.cache import Cache
-from feederbench.tasks.code import code_digest
+from feederbench.tasks.code import code_digest, is_library
 
 
 class Job:
@@ -119,8 +118,7 @@ def _execute(order: Order) -> list[str]:
 def _place(error: BaseException) -> str:
     """Name the line that raised an error, or the last one before it went into a library."""
     frames = traceback.extract_tb(error.__traceback__)
-    libraries = sysconfig.get_path("stdlib"), sysconfig.get_path("purelib")
-    frame = ([f for f in frames if not f.filename.startswith(libraries)] or frames)[-1]
+    frame = ([f for f in frames if not is_library(Path(f.filename))] or frames)[-1]
     return f"{Path(frame.filename).name}, line {frame.lineno}"
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
+from scipy.linalg.lapack import dtbtrs
 
 from feederbench.arrays import Floats
 from feederbench.loads.series import hour_of_day
@@ -17,7 +17,9 @@ def wander(
     keep = np.exp(-(times[1] - times[0]).total_seconds() / 3600 / hours)
     shocks = random.standard_normal((count, len(times)))
     shocks[:, 1:] *= np.sqrt(1 - keep**2)
-    return lfilter([1.0], [1.0, -keep], shocks)
+    recursion = np.repeat([[1.0], [-keep]], len(times), axis=1)  # x[t] - keep x[t-1] = shock[t]
+    series: Floats = dtbtrs(recursion, shocks.T, uplo="L", diag="U")[0].T if count else shocks
+    return series
 
 
 def summer(times: pd.DatetimeIndex, peak_day: int = 172) -> Floats:

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-import opendssdirect
 
 from feederbench.errors import FeederError
 from feederbench.limits import MAX_NODES
 from feederbench.network.circuit import listed
+from feederbench.network.opendss_library import opendssdirect
 from feederbench.network.script import NEW_CIRCUIT, Script
 
 Engine: TypeAlias = Any  # an OpenDSSDirect.py context

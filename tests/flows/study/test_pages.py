@@ -9,8 +9,8 @@ MESHED = """new circuit.ring basekv=11 bus1=0701
 new line.a bus1=0701 bus2=701 length=2
 new line.b bus1=701 bus2="@sum<b>$x$" length=2
 new line.c bus1="@sum<b>$x$" bus2=0701 length=2
-new load.first bus1=701 kv=11 kw=900
-new load.second bus1="@sum<b>$x$" kv=11 kw=700
+new load.first bus1=701 kv=11 kw=5000
+new load.second bus1="@sum<b>$x$" kv=11 kw=4000
 """
 
 
@@ -19,7 +19,12 @@ def test_the_report_and_the_ui_in_a_browser(lab, browser):
     (lab.folder / f"{HOSTILE}.dss").write_text(MESHED)
     path = f'feeder.path="{HOSTILE}.dss"'
     small = ("steps=4", "forecast=average", "loads.training_days=3", "workers=1")
-    grid = ("sensors.count=1,2", "seed=0,1", "estimators=[forecast,llse,bayes]")
+    grid = (
+        "sensors.count=1,2",
+        "seed=0,1",
+        "variance_ratio=0.3",
+        "estimators=[forecast,llse,bayes]",
+    )
     lab.command("run", path, *small, *grid, "tracking.figures=1", "out=out")
     results = lab.results()
     assert set(results.feeder) == {HOSTILE}

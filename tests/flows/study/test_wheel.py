@@ -45,6 +45,7 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(lab, request):
     )
     (next(home.rglob("site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     cell = ["feeder=lv142", "sensors.count=5", "variance_ratio=null", "steps=8", "workers=1"]
+    cell += ["figures=[map]", "tracking.figures=0"]
     command = [home / "bin" / "feederbench", "run", "experiment=demo", *cell, "out=out"]
     subprocess.run(command, check=True, cwd=lab.folder, env=lab.env)
     assert list(lab.results().status) == ["ok"] * 4
