@@ -47,6 +47,11 @@ def column(key: str) -> str:
     return _COLUMNS.get(key, key)
 
 
+def counted(count: int, noun: str) -> str:
+    """Return "1 row" or "2 rows"."""
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def plan(study: Study) -> list[Row]:
     """Return a study's rows. If none of them can start, raise the reason."""
     planner = _Planner(may_skip=bool(study.design.studies))
@@ -96,7 +101,7 @@ class _Planner:
         said = [
             f"{k}={_shown(v)}" for k, v in swept.items() if k not in ("feeder", "sensors.count")
         ]
-        where = [cell.feeder.name, f"{columns['sensor_count']} sensors", *said]
+        where = [cell.feeder.name, counted(columns["sensor_count"], "sensor"), *said]
         for name, method in cell.estimator.items():
             yield Row(
                 digest([identity, name, method])[:12],

@@ -7,11 +7,10 @@ from collections.abc import Sequence
 from typing import Self
 
 import pandas as pd
-from rich import box, progress
+from rich import progress
 from rich.console import Console
-from rich.table import Table
 
-from feederbench.flows.plan import Row
+from feederbench.flows.plan import Row, counted
 from feederbench.flows.sweep import Schedule
 from feederbench.report.folder import StudyFolder
 from feederbench.report.leaderboard import readable
@@ -85,14 +84,11 @@ def show_results(
     results: pd.DataFrame, folder: StudyFolder, store: Store, tracker: Tracker, *, named: bool
 ) -> None:
     """Print the leaderboard, what went wrong, and where to look next."""
-    board = readable(results).drop(columns=["RMSE over seeds", "Set-up", "Rows"], errors="ignore")
-    if board.Study.nunique() == 1:
-        board = board.drop(columns="Study")
-    if 0 < len(board) <= _MOST_LINES:
-        table = Table(*board.columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-        for line in board.to_numpy():
-            table.add_row(*line)
-        _console.print(table, width=None if _console.is_terminal else 120, crop=False)
+    board = readable(results).drop(columns=["RMSE over seeds", "Set-up", "Rows"])
+    for study, lines in board.groupby("Study", sort=False) if len(board) <= _MOST_LINES else ():
+        title = f"\n{study}\n" if board.Study.nunique() > 1 else "\n"
+        say(title + _table(lines.drop(columns="Study")))
+    say("")
     notices = folder.about["notices"]
     for notice in notices[:5]:
         say(f"Note: {notice}")
@@ -115,4 +111,10 @@ def show_results(
 def _counts(rows: Sequence[Row], schedule: Schedule) -> str:
     cells = {row.columns.get("cell", row.id) for row in rows}
     cached = sum(isinstance(row.job, Job) and row.job.key not in schedule.todo for row in rows)
-    return f"{len(cells)} cells, {len(rows)} rows, {cached} of them cached."
+    return f"{counted(len(cells), 'cell')}, {counted(len(rows), 'row')}, {cached} of them cached."
+
+
+def _table(frame: pd.DataFrame) -> str:
+    lines = [list(frame.columns), *frame.to_numpy().tolist()]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

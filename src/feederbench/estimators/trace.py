@@ -66,7 +66,9 @@ def _check(estimate: object, name: str, nodes: int, channels: int) -> None:
         values = np.asarray(getattr(estimate, field))
         if values.shape != (nodes,):
             raise InputError(f"{name} gave a {field} of shape {values.shape}, not ({nodes},).")
-        if values.dtype.kind not in "fiu" or not np.all(np.isfinite(values) & (values >= 0)):
-            raise InputError(f"{name} gave a {field} that is negative, complex or not finite.")
+        if values.dtype.kind not in "fiu" or not np.isfinite(values).all():
+            raise InputError(f"{name} gave a {field} that is complex or not finite.")
+    if estimate.std is not None and np.min(estimate.std) < 0:
+        raise InputError(f"{name} gave a negative std.")
     if not all(0 <= channel < channels for channel in estimate.flags):
         raise InputError(f"{name} must key its flags by channel, from 0 to {channels - 1}.")

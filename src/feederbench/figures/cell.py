@@ -41,7 +41,12 @@ def profile_nodes(errors: pd.DataFrame) -> pd.DataFrame:
     """Return the rows that `profile` draws: the first phase, where it is scored or measured."""
     shown = errors[errors.scored | errors.sensor]
     counts = shown.phase.value_counts()
-    return shown[shown.phase == min(counts.index[counts >= counts.max() / 2])]
+    shown = shown[shown.phase == min(counts.index[counts >= counts.max() / 2])]
+    # The buses before the substation's regulator can lie so far off that they flatten the rest.
+    first, true = shown.bus.isin(shown.bus.unique()[:3]), shown.example_truth
+    low, high = true[~first].min(), true[~first].max()
+    far = (true < low - 2 * (high - low)) | (true > high + 2 * (high - low))
+    return shown[~(first & far)] if shown.bus.nunique() > 10 else shown
 
 
 def profile(shown: pd.DataFrame) -> Figure:
@@ -144,9 +149,10 @@ def _draw_forecast(axes: Axes, forecast: pd.DataFrame) -> None:
 
 
 def _dots(estimator: str, buses: int) -> dict[str, Any]:
-    size = float(np.clip(28 / buses**0.45, 1.0, 4.0))
-    style = {"linestyle": "", "markersize": size, "markeredgewidth": 0, "rasterized": buses > _MANY}
-    return look(estimator) | style
+    style = look(estimator, linestyle="", rasterized=buses > _MANY)
+    scale = float(np.clip(7 / buses**0.45, 0.3, 1))
+    edge = scale if style["marker"] in "+x" else 0
+    return style | {"markersize": scale * style["markersize"], "markeredgewidth": edge}
 
 
 def _label_buses(axes: Axes, buses: pd.Index) -> None:

@@ -35,32 +35,28 @@ def layout(network: Network) -> pd.DataFrame:
 
 def draw_map(axes: Axes, frame: pd.DataFrame, norm: Normalize, colours: str = "viridis") -> Any:
     """Draw a `layout` with two more columns, `value` and `sensor`. Returns a colorbar's source."""
-    size = float(np.clip(3000 / len(frame), 1.0, 26))
+    many = len(frame) > 1500
     ends = frame[["parent_x", "parent_y", "x", "y"]].to_numpy(float).reshape(-1, 2, 2)
     if frame.schematic.iloc[0]:  # right angles, so that no two edges cross
         corner = np.column_stack([ends[:, 0, 0], ends[:, 1, 1]])
         ends = np.stack([ends[:, 0], corner, ends[:, 1]], axis=1)
-    many = len(frame) > 1500
-    axes.add_collection(
-        LineCollection(list(ends), colors=MUTED, linewidths=0.3 if many else 0.7, rasterized=many)
+    lines = LineCollection(list(ends), colors=MUTED, linewidths=0.3 if many else 0.7)
+    axes.add_collection(lines).set_rasterized(many)
+    shown, size = (
+        frame.dropna(subset="value").sort_values("value"),
+        np.clip(3000 / len(frame), 4, 26),
     )
-    shown = frame.dropna(subset="value").sort_values("value")
     dots = axes.scatter(
-        shown.x,
-        shown.y,
-        size,
-        shown.value,
-        cmap=colours,
-        norm=norm,
-        lw=0,
-        zorder=3,
-        rasterized=many,
+        shown.x, shown.y, size, shown.value, cmap=colours, norm=norm, lw=0, zorder=3
     )
+    dots.set_rasterized(many)
     sensors = frame[frame.sensor.astype(bool)]
-    marker = float(np.clip(1500 / max(len(sensors), 1), 3, 42))
-    ring: dict[str, Any] = {"lw": marker**0.5 / 6, "zorder": 4, "facecolors": "none"}
-    if len(sensors):
-        axes.scatter(sensors.x, sensors.y, marker, marker="D", ec=SENSOR, label="sensor", **ring)
+    mark: dict[str, Any] = {"marker": "D", "label": "sensor", "zorder": 4}
+    if len(sensors) > 120:  # rings would hide the colours
+        axes.scatter(sensors.x, sensors.y, 0.7, SENSOR, lw=0, **mark)
+    elif len(sensors):
+        ring = min(900 / len(sensors), 42)
+        axes.scatter(sensors.x, sensors.y, ring, fc="none", ec=SENSOR, lw=ring**0.5 / 6, **mark)
     axes.scatter(frame.x[:1], frame.y[:1], 40, "black", marker="s", zorder=2, label="source")
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()

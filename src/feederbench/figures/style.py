@@ -1,5 +1,6 @@
 """One look for all figures, and how a figure is saved."""
 
+import math
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from typing import Any
 import matplotlib as mpl
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
@@ -23,8 +25,8 @@ _OURS = {
     "nearest": ("#CC79A7", "v"),
     "llse": ("#009E73", "^"),
     "bayes": ("#0072B2", "o"),
-    "wls": ("#D55E00", "P"),
-    "wls_paper": ("#56B4E9", "X"),
+    "wls": ("#D55E00", "+"),
+    "wls_paper": ("#56B4E9", "x"),
 }
 _OTHERS = ("#332288", "#88CCEE", "#999933", "#882255", "#44AA99", "#DDCC77", "#AA4499", "#117733")
 _MARKERS = "8H*hp<>d"
@@ -41,12 +43,14 @@ _STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-3, 6),
-    "axes.formatter.use_mathtext": True,
     "grid.color": "#E4E6EA",
     "grid.linewidth": 0.6,
     "lines.linewidth": 1.4,
     "lines.markersize": 4,
     "legend.frameon": False,
+    "legend.columnspacing": 1.2,
+    "legend.handlelength": 1.6,
+    "legend.handletextpad": 0.4,
     "date.converter": "concise",
     "pdf.fonttype": 42,
 }
@@ -68,6 +72,7 @@ class Plot:
         for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
             with atomic(folder / f"{name}.{suffix}") as scratch, mpl.rc_context(_STYLE):
                 self.figure.savefig(scratch, dpi=150, metadata=metadata)
+                self.figure.set_layout_engine(None)  # laying it out again would triple the time
         write_csv(self.data, folder / f"{name}.csv")
 
 
@@ -85,7 +90,13 @@ def look(estimator: str, **changes: Any) -> dict[str, Any]:
     """Return the colour, marker and label that an estimator has in every figure."""
     index = zlib.crc32(estimator.encode())
     colour, marker = _OURS.get(estimator, (_OTHERS[index % 8], _MARKERS[index // 8 % 8]))
-    return {"color": colour, "marker": marker, "label": plain(estimator)} | changes
+    size = 8.0 if marker in "+x" else 4.0  # wls often lies under bayes, and must show around it
+    return {
+        "color": colour,
+        "marker": marker,
+        "markersize": size,
+        "label": plain(estimator),
+    } | changes
 
 
 def plain(text: object) -> str:
@@ -100,14 +111,16 @@ def legend(figure: Figure) -> None:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        inches = 0.6 + 0.065 * max(map(len, entries))
-        columns = min(len(entries), max(1, int(figure.get_figwidth() / inches)))
+        inches = sum(0.42 + 0.07 * len(label) for label in entries)
+        columns = math.ceil(len(entries) / math.ceil(inches / figure.get_figwidth()))
         shown = figure.legend(
             entries.values(), list(entries), loc="outside upper center", ncols=columns
         )
         for handle in shown.legend_handles:  # dots that are tiny on a large feeder
             if isinstance(handle, Line2D):
                 handle.set_markersize(max(handle.get_markersize(), 5))
+            elif isinstance(handle, PathCollection):
+                handle.set_sizes([30])
 
 
 def log_if_wide(axes: Axes, values: pd.Series, axis: str = "y") -> None:
@@ -115,7 +128,7 @@ def log_if_wide(axes: Axes, values: pd.Series, axis: str = "y") -> None:
     positive = values[values > 0]
     if len(positive) and positive.max() > 10 * positive.min():
         # A stray value near zero, such as the error at the source, must not squeeze the rest.
-        floor = max(positive.min(), positive.quantile(0.1) / 100)
+        floor = max(positive.min(), positive.quantile(0.1) / 10)
         axes.set(**{f"{axis}scale": "log", f"{axis}lim": (floor / 1.8, 1.8 * positive.max())})
         ticks = getattr(axes, f"{axis}axis")
         ticks.set_minor_formatter(NullFormatter())

@@ -59,7 +59,7 @@ def curve(pooled: pd.DataFrame, key: str) -> Figure:
                 axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
                 axes.set_xticks([], minor=True)
             axes.set(xlabel=plain(LABELS.get(key, key)), ylabel="RMSE (p.u.)")
-            log_if_wide(axes, pooled.rmse)
+            log_if_wide(axes, pd.concat([pooled.low, pooled.high]))
     return axes.figure  # type: ignore[return-value]
 
 
@@ -69,12 +69,12 @@ def ranking(board: pd.DataFrame) -> Figure:
     with _panels(board, height=height, most=2) as panels:
         for axes, rows in panels:
             for place, row in enumerate(rows.itertuples()):
-                style = look(row.estimator, label=None)
+                style = look(row.estimator, label=None, markersize=7)
                 axes.plot([row.low, row.high], [place, place], color=style["color"])
-                axes.plot(row.rmse, place, markersize=6, **style)
+                axes.plot(row.rmse, place, **style)
             axes.set_yticks(range(len(rows)), map(plain, rows.method))
             axes.set(xlabel="RMSE (p.u.)", ylim=(len(rows) - 0.5, -0.5))
-            log_if_wide(axes, rows.rmse, "x")
+            log_if_wide(axes, pd.concat([rows.low, rows.high]), "x")
     return axes.figure  # type: ignore[return-value]
 
 

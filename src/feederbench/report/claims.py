@@ -54,6 +54,15 @@ def _cut(least: float) -> Callable[[_Part], Measured]:
     return measure
 
 
+def _utility_cut(part: _Part) -> Measured:
+    measured, holds, reason = _cut(0.6)(part)
+    llse, forecast = (
+        geometric_mean(part.of(n).rmse_three_phase_buses) for n in ("llse", "forecast")
+    )
+    joints = f"At the three-phase buses alone it is {1 - llse / forecast:.0%}"
+    return measured, holds, f"{reason} {joints}: a balanced model cannot know a home's phase."
+
+
 def _linear_error(part: _Part) -> Measured:
     slopes = {}
     for name in ("forecast", "llse"):
@@ -66,7 +75,7 @@ def _linear_error(part: _Part) -> Measured:
     reason = "Both exponents are within 0.15 of 1, taking the ratio as a standard deviation."
     if bent:
         reason = f"The exponent of {' and '.join(bent)} is more than 0.15 from 1."
-        reason += " LinDist3Flow's own error does not shrink with the ratio." * ("llse" in bent)
+        reason += " Model error and noise do not shrink with the ratio." * ("llse" in bent)
     measured = "; ".join(f"{name}: ratio^{slope:.2f}" for name, slope in slopes.items())
     return measured, not bent, reason
 
@@ -140,7 +149,7 @@ def _inconsistent(part: _Part) -> Measured:
 
 _SINGLE, _THREE, _LARGE = "paper_single_phase", "paper_three_phase", "paper_8500_accuracy"
 _CLAIMS: list[tuple[str, str, str, Callable[[_Part], Measured]]] = [
-    ("paper_utility", "The estimate cuts the ARMSE on the utility's feeder", "60%", _cut(0.6)),
+    ("paper_utility", "The estimate cuts the ARMSE on the utility's feeder", "60%", _utility_cut),
     (_SINGLE, "LLSE cuts the ARMSE on single-phase IEEE 37", "roughly 50%", _cut(0.45)),
     (_SINGLE, "The error is linear in the variance ratio", "ratio^1", _linear_error),
     (_SINGLE, "WLS is worse than the forecast", "worse", _wls_worse),

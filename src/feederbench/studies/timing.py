@@ -39,7 +39,7 @@ class UpdateTime(Procedure):
         times = tables["update_times"]
         with canvas(width=5.2, height=1.9) as (figure, (axes,)):
             for place_, row in enumerate(times.itertuples()):
-                axes.plot(1e6 * row.update_seconds, place_, markersize=7, **look(row.estimator))
+                axes.plot(1e6 * row.update_seconds, place_, **look(row.estimator, markersize=7))
             axes.set_yticks(range(len(times)), times.estimator)
             axes.set(xscale="log", xlabel="Time per update (µs)", ylim=(len(times) - 0.5, -0.5))
         caption = "The median on one thread, warmed up, with no other task running."
@@ -68,14 +68,14 @@ class UpdateScaling(UpdateTime):
                 for name, own in times.groupby("estimator", sort=False):
                     radial, real = own[own.feeder == "radial"], own[own.feeder != "radial"]
                     axes.loglog(radial.nodes, radial[column], **look(name))
-                    hollow = {"label": None, "ls": "", "ms": 7, "mfc": "none"}
-                    axes.loglog(real.nodes, real[column], **look(name) | hollow)
+                    hollow = look(name, label=None, linestyle="", marker="o", markersize=8)
+                    axes.loglog(real.nodes, real[column], markerfacecolor="none", **hollow)
                 axes.set_xlabel("Nodes")
             panels[0].set_ylabel("Time per update (s)")
             panels[1].set_ylabel("Time to set up and prepare a step (s)")
             legend(figure)
         caption = (
-            "Lines: synthetic radial feeders with a sensor on every fourth bus. Hollow marks: IEEE "
+            "Lines: synthetic radial feeders with a sensor on every fourth bus. Rings: IEEE "
             "37 and IEEE 8500. Medians on one thread, warmed up, with no other task running."
         )
         return [Plot("time_against_size", "Time against size", caption, figure, times)]

@@ -80,16 +80,19 @@ class Utility(Procedure):
             "llse": LLSE(),
             "bayes": Bayes(),
         }
-        rows = []
+        phase_counts = np.array([len(real.nodes_at(real.bus(name))) for name in model.buses.names])
+        three_phase, rows = unmeasured(model, _SENSORS) & (phase_counts == 3), []
         for name, estimator in methods.items():
             found = trace(estimator, model, channels, priors, readings)
             drop[name] = volts * (found.voltage[:, head] - found.voltage[:, bus])
             scores = voltage_scores(
                 truth, found.voltage, found.std, mask=unmeasured(model, _SENSORS)
             )
+            joints = voltage_scores(truth, found.voltage, mask=three_phase)
             where = {"case": f"seed={seed}", "feeder": "lv142", "placement": "given", "seed": seed}
             times = {"setup_seconds": found.setup_seconds, "update_seconds": found.update_seconds}
             rows.append(where | {"estimator": name, "sensor_count": 2} | asdict(scores) | times)
+            rows[-1]["rmse_three_phase_buses"] = joints.rmse
         return rows, pd.DataFrame(drop)
 
     @staticmethod

@@ -44,7 +44,7 @@ def test_each_row_is_one_child_run(reference, monkeypatch):
     client = MlflowClient(reference.env["MLFLOW_TRACKING_URI"])
     row = reference.results().iloc[0]
     run = client.get_run(row.run_id)
-    assert run.info.run_name == "bayes, ieee37, 1 sensors"
+    assert run.info.run_name == "bayes, ieee37, 1 sensor"
     for name in ("armse", "rmse", "max_error", "coverage_95", "setup_seconds", "update_seconds"):
         assert run.data.metrics[name] == row[name]
     assert {"load_forecast_crps", "load_average_crps", "model_error_max_percent"} < set(
