@@ -127,7 +127,7 @@ class Tracking:
     """The keys `tracking.*`."""
 
     uri: str | None = None
-    experiment: str = "feederbench"  # in MLflow
+    experiment: str | None = None  # in MLflow; by default the study's name
     figures: int = 100  # how many of the rows get figures of their own
 
 

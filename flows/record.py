@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator, Mapping
 from importlib import metadata
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -21,6 +22,9 @@ from feederbench.tasks.code import NUMERICAL, versions
 from feederbench.tasks.estimation import Scored
 from feederbench.tasks.job import Job, StageError, digest
 from feederbench.tasks.tracking import Tracker
+
+_STATE = ("status", "reason", "cached")
+_NO_SETTINGS = (*_STATE, "cell", "network")
 
 
 def package_versions() -> dict[str, str]:
@@ -81,36 +85,42 @@ class Recorder:
         tables: Mapping[str, pd.DataFrame],
     ) -> dict[str, Any]:
         result, path = self.results[row.id], self._folder.row(identity)
-        origin = {"result": result, "inputs": row.inputs, "versions": package_versions()}
-        stamp, text = path / "origin.json", json.dumps(origin, indent=1)
-        files = [stamp, *(path / f"{table}.csv" for table in tables)]
-        if not all(file.exists() for file in files) or stamp.read_bytes() != text.encode():
-            self._folder.clear(path)
-            write_text(path / "config.yaml", yaml.safe_dump(row.config, sort_keys=False))
-            for table, frame in tables.items():
-                write_csv(frame, path / f"{table}.csv")
-            if tables and row in self._illustrated:
-                cell.sketch(columns["estimator"], tables["errors"], tables["forecast"], path)
-            write_text(stamp, text)  # last, so that it vouches for the rest
-        tags = {
-            key: columns[key] for key in ("status", "reason", "cached") if columns[key] is not None
-        }
-        params = {
-            k: v
-            for k, v in columns.items()
-            if k not in ("status", "reason", "cached", "cell", "network")
-        }
+        self._write(row, path, tables)
+        settings = {key: value for key, value in columns.items() if key not in _NO_SETTINGS}
+        settings = dict(flatten(row.config)) | settings
+        # As parameters, these would crowd the compare view, which starts with those that differ.
+        classes = {key: settings.pop(key) for key in list(settings) if _is_repeat(key)}
+        state = {key: columns[key] for key in _STATE if columns[key] is not None}
+        origin = dict(flatten({"input": row.inputs, "version": package_versions()}))
         run = self._tracker.logged(identity, result) or self._tracker.log_row(
             identity,
             result,
             name,
             failed=columns["status"] == "failed",
-            params=dict(flatten(row.config)) | params,
+            params=settings,
             metrics={key: float(value) for key, value in scores.items()},
-            tags=tags | dict(flatten({"input": row.inputs, "version": origin["versions"]})),
+            tags=state | classes | origin,
             folder=path,
         )
         return columns | dict(scores) | {"run_id": run or None, "row": identity}
+
+    def _write(self, row: Row, path: Path, tables: Mapping[str, pd.DataFrame]) -> None:
+        origin = {
+            "result": self.results[row.id],
+            "inputs": row.inputs,
+            "versions": package_versions(),
+        }
+        stamp, text = path / "origin.json", json.dumps(origin)
+        files = [stamp, *(path / f"{table}.csv" for table in tables)]
+        if all(file.exists() for file in files) and stamp.read_bytes() == text.encode():
+            return
+        self._folder.clear(path)
+        write_text(path / "config.yaml", yaml.safe_dump(row.config, sort_keys=False))
+        for table, frame in tables.items():
+            write_csv(frame, path / f"{table}.csv")
+        if tables and row in self._illustrated:
+            cell.sketch(row.columns["estimator"], tables["errors"], tables["forecast"], path)
+        write_text(stamp, text)  # last, so that it vouches for the rest
 
     def _layout(self, network: Job) -> str:
         """Store a feeder's map once, and return its name."""
@@ -120,6 +130,11 @@ class Recorder:
             assert isinstance(result, str)
             self._folder.write_tables(name, {"layout": layout(self._schedule.cache.load(result))})
         return name
+
+
+def _is_repeat(key: str) -> bool:
+    named = key.startswith(("estimator.", "placement.")) and key.endswith("._target_")
+    return named or key == "estimators"
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

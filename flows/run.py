@@ -42,12 +42,11 @@ def main(arguments: list[str]) -> int:
     name = _name(study, rows)
     folder = StudyFolder(study.launch.out or Path("results", re.sub(r"[^\w.-]+", "_", name)))
     if study.launch.dry_run:
-        schedule = _schedule(rows)
-        show_plan(rows, schedule)
+        show_plan(rows, _schedule(rows))
         return 0
     identities = [row.id for row in rows]
-    with folder.claim(identities, overwrite=study.launch.overwrite, waiting=say) as identity:
-        results, tracker = _run(study, rows, name, folder, store, identity)
+    with folder.claim(name, identities, overwrite=study.launch.overwrite, waiting=say):
+        results, tracker = _run(study, rows, folder, store)
     if reply:
         write_text(Path(reply), str(folder.path.absolute()))
     show_results(results, folder, store, tracker, named=study.launch.tracking.uri is not None)
@@ -55,18 +54,18 @@ def main(arguments: list[str]) -> int:
 
 
 def _run(
-    study: Study, rows: list[Row], name: str, folder: StudyFolder, store: Store, identity: str
+    study: Study, rows: list[Row], folder: StudyFolder, store: Store
 ) -> tuple[pd.DataFrame, Tracker]:
-    launch, schedule = study.launch, _schedule(rows)
+    launch, schedule, name = study.launch, _schedule(rows), folder.about["name"]
     with ExitStack() as stack:
         if schedule.todo:
             workers = launch.workers or min(_cores(), _MOST_WORKERS)
             runner, width = task_runner(launch.runner, workers)
             stack.enter_context(prefect_api(schedule.cache.folder))
         progress = stack.enter_context(Progress(name, rows, schedule))
-        tracker = Tracker(store, identity)
+        tracker = Tracker(store, folder.about["id"])
         stack.push(lambda kind, *_: tracker.close(_ending(kind)) if kind else None)
-        tracker.open(launch.tracking.experiment, name)
+        tracker.open(launch.tracking.experiment or name, name)
         recorder = Recorder(folder, tracker, schedule, set(rows[: launch.tracking.figures]))
         pending: dict[str, list[Row]] = defaultdict(list)
         for row in rows:
@@ -94,17 +93,12 @@ def _run(
             if isinstance(row.job, Job) and row.id not in recorder.records:
                 recorder.add(row, schedule.outcomes[row.job.key], cached=True)
         progress.note("Writing the report")
-        results = _conclude(study, rows, name, folder, recorder, tracker)
+        results = _conclude(study, rows, folder, recorder, tracker)
     return results, tracker
 
 
 def _conclude(
-    study: Study,
-    rows: list[Row],
-    name: str,
-    folder: StudyFolder,
-    recorder: Recorder,
-    tracker: Tracker,
+    study: Study, rows: list[Row], folder: StudyFolder, recorder: Recorder, tracker: Tracker
 ) -> pd.DataFrame:
     """Write the results and the report, and close the parent run."""
     parts = [
@@ -123,7 +117,6 @@ def _conclude(
         for part in study.parts
     ]
     about: dict[str, Any] = {
-        "name": name,
         "title": study.design.title,
         "description": study.design.description,
         "command": study.command,
@@ -142,7 +135,7 @@ def _conclude(
     board = leaderboard(results)
     best = {f"rmse {' '.join(map(str, key[1:]))}": value for key, value in board.rmse.items()}
     tracker.log_study(
-        {"study": name},
+        {"study": folder.about["name"]},
         counts | (best if len(study.parts) == 1 else {}),
         {"command": study.command, "mlflow.note.content": study.design.description}
         | {f"version.{package}": version for package, version in about["versions"].items()},

@@ -45,13 +45,19 @@ class Store:
             )
         self.artifacts = (self.file.parent / "mlartifacts").as_uri() if self.file else None
 
-    def page(self, experiment: str) -> str:
-        """Return the UI's page of an experiment's runs, relative to its home."""
+    def page(self, experiment: str | None) -> str:
+        """Return the UI's page of an experiment's runs, by default those of the latest one."""
         try:
-            found = MlflowClient(self.uri).get_experiment_by_name(experiment)
+            client = MlflowClient(self.uri)
+            if experiment:
+                found = [client.get_experiment_by_name(experiment)]
+            else:
+                found = client.search_experiments(max_results=1, order_by=["creation_time DESC"])
         except Exception as error:
             raise InputError(f"Cannot open the store {self.shown}: {self.cause(error)}") from None
-        return f"#/experiments/{found.experiment_id}/runs" if found else ""
+        if not found or not found[0]:
+            return ""
+        return f"#/experiments/{found[0].experiment_id}/runs?workflowType=machine_learning"
 
     def cause(self, error: Exception) -> str:
         """Return the gist of one of MLflow's errors."""
@@ -171,6 +177,8 @@ class Tracker:
 
     def _experiment(self, name: str) -> str:
         found = self._client.get_experiment_by_name(name)
+        if found is not None and found.lifecycle_stage == "deleted":  # it still holds its name
+            return self._experiment(f"{name}+")
         if found is not None:
             return str(found.experiment_id)
         kind = {"mlflow.experimentKind": "custom_model_development"}  # the UI opens on the runs

@@ -66,7 +66,9 @@ def by_meter(summary: pd.DataFrame) -> Plot:
     with canvas(1, len(cases), height=height, sharex=True, sharey=True) as (figure, axes):
         for (sensors, rows), panel in zip(cases, axes, strict=True):
             for name, part in rows.groupby("estimator", sort=False):
-                panel.plot(part["rmse"], part["meter"].map(position), ls="", **look(name, markersize=5))
+                panel.plot(
+                    part["rmse"], part["meter"].map(position), ls="", **look(name, markersize=5)
+                )
             panel.set(title=f"With {sensors}", xscale="log", xlabel="RMSE (p.u.)")
             for meter in order:
                 if meter == "overall" or meter.startswith("all "):

@@ -54,11 +54,12 @@ class StudyFolder:
 
     @contextmanager
     def claim(
-        self, rows: Sequence[str], *, overwrite: bool, waiting: Callable[[str], None]
-    ) -> Iterator[str]:
-        """Hold the folder for a study with these rows, and yield the study's id.
+        self, name: str, rows: Sequence[str], *, overwrite: bool, waiting: Callable[[str], None]
+    ) -> Iterator[None]:
+        """Hold the folder for a study with these rows.
 
         A study may take over a folder if it has all the rows that are there, as nothing is lost.
+        It then keeps the folder's id and name.
         """
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"out must be a folder, and {self.path} is a file.")
@@ -78,13 +79,14 @@ class StudyFolder:
                 if not overwrite:
                     raise
                 about = {}
-                for name in _OURS:
-                    self.clear(self.path / name)
+                for ours in _OURS:
+                    self.clear(self.path / ours)
             for scratch in list(self.path.rglob(".partial-*")):  # left by a killed study
                 scratch.unlink()
-            about = {"format": FORMAT, "id": uuid.uuid4().hex} | about | {"rows": list(rows)}
+            about = {"format": FORMAT, "id": uuid.uuid4().hex, "name": name} | about
+            about["rows"] = list(rows)
             write_text(self._manifest, json.dumps(about, indent=1))
-            yield str(about["id"])
+            yield
         finally:
             lock.release()
 

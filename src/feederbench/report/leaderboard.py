@@ -18,7 +18,8 @@ def leaderboard(results: pd.DataFrame) -> pd.DataFrame:
     rows["feeder"] = feeder_labels(rows)
     varies = rows.groupby(["study", "feeder"]).placement.transform("nunique") > 1
     rows["method"] = rows.estimator.mask(varies, rows.estimator + ", " + rows.placement)
-    cell = rows.get("cell", rows.study).fillna(rows.get("case", rows.study))
+    named = rows.reindex(columns=["cell", "case"]).astype(object)
+    cell = named.cell.where(named.cell.notna(), named.case)
     baseline = rows.rmse.where(rows.estimator == "forecast").groupby([rows.study, cell])
     rows["ratio"] = rows.rmse / baseline.transform("first")
     keys = ["study", "feeder", "method"]
