@@ -19,7 +19,7 @@ from feederbench.estimators import Bayes, Forecast
 from feederbench.network import Channel
 from feederbench.sensors import read
 
-SEEDS = range(5)
+SEEDS = range(10, 15)  # the priors' constants were chosen on seeds 0 to 4
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ SETTINGS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
 def accuracy(case: Case) -> str:
     loads = "synthetic" if case.ratio else "citylearn"
     rmse, held = np.zeros((len(SEEDS), len(case.counts), 2)), np.zeros(len(SEEDS))
-    for seed in SEEDS:
+    for turn, seed in enumerate(SEEDS):
         scenario = Scenario.of(
             feeder(case.feeder), loads=loads, ratio=case.ratio, steps=case.steps, seed=seed
         )
@@ -72,8 +72,8 @@ def accuracy(case: Case) -> str:
         for k, count in enumerate(case.counts):
             sensors = scenario.sensors(count, primary_only=case.primary_only)
             scores = scenario.score(scenario.run(Bayes(), sensors), sensors.scored)
-            rmse[seed, k] = scenario.score(blind, sensors.scored).rmse, scores.rmse
-            held[seed] = scores.coverage_95
+            rmse[turn, k] = scenario.score(blind, sensors.scored).rmse, scores.rmse
+            held[turn] = scores.coverage_95
     before, after = np.sqrt(np.mean(rmse[:, -1] ** 2, axis=0))
     return row(
         case.feeder + " primary" * case.primary_only,

@@ -49,7 +49,7 @@ _STYLE: dict[Any, Any] = {
     "lines.markersize": 4,
     "legend.frameon": False,
     "legend.columnspacing": 1.2,
-    "legend.handlelength": 1.6,
+    "legend.handlelength": 2.6,
     "legend.handletextpad": 0.4,
     "date.converter": "concise",
     "pdf.fonttype": 42,
@@ -111,7 +111,7 @@ def legend(figure: Figure) -> None:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        inches = sum(0.42 + 0.07 * len(label) for label in entries)
+        inches = sum(0.54 + 0.07 * len(label) for label in entries)
         columns = math.ceil(len(entries) / math.ceil(inches / figure.get_figwidth()))
         shown = figure.legend(
             entries.values(), list(entries), loc="outside upper center", ncols=columns

@@ -103,20 +103,21 @@ class SpreadPlacement(Placement):
     """The head first, then each time the bus that is farthest from every sensor so far.
 
     Distance is series impedance along the tree. A regulator counts as a long way, because the
-    voltage behind it follows its tap and not the voltage before it.
+    voltage behind it follows its tap and not the voltage before it. A bus's distance counts once
+    for each of its phases, or single-phase services would take all the sensors.
     """
 
     def choose(self, siting: Siting, count: int) -> Sequence[str]:
         network = siting.network
         candidates = np.array([network.bus(name) for name in siting.candidates])
-        tree = bus_tree(network)
+        tree, phases = bus_tree(network), np.bincount(network.nodes.bus)[candidates]
         gap = np.full(len(network.buses.names), np.inf)
         if siting.installed:
             gap = dijkstra(tree, indices=[network.bus(b) for b in siting.installed], min_only=True)
         chosen: list[int] = []
         for _ in range(count):
             if chosen or siting.installed:
-                bus = candidates[gap[candidates].argmax()]
+                bus = candidates[(gap[candidates] * phases).argmax()]
             else:
                 bus = candidates[
                     dijkstra(tree, indices=_outgoing_bus(network))[candidates].argmin()
