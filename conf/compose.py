@@ -52,14 +52,23 @@ class Composer:
             if isinstance(tree.get(group), str):  # a file may also choose as `feeder: ieee13`
                 choice = {group: choices.get(group, tree[group])}
                 tree[group] = deepcopy(self._compose(None, choice)[group])
-        for key, value in {**dotted, **settings}.items():
-            if key not in choices:
-                type_at(self._schema, key)
-                _assign(tree, key, value)
+        self._set(tree, dotted)
+        for group, choice in choices.items():  # Hydra merges the experiment after the group
+            chosen = self._compose(None, {group: choice})[group]
+            own = self._compose(experiment, {})[group]
+            if isinstance(own, dict) and own.get("_target_") != chosen.get("_target_"):
+                tree[group] = deepcopy(chosen)  # the options were those of another class
+            tree[group] |= {key: chosen[key] for key in ("name", "path") if key in chosen}
+        self._set(tree, {key: value for key, value in settings.items() if key not in choices})
         if "${" not in repr(tree):
             return tree
         with _explained("The config"):
             return OmegaConf.to_container(OmegaConf.create(tree), resolve=True)  # type: ignore[return-value]
+
+    def _set(self, tree: Tree, settings: Mapping[str, Any]) -> None:
+        for key, value in settings.items():
+            type_at(self._schema, key)
+            _assign(tree, key, value)
 
     def _compose(self, experiment: str | None, choices: Mapping[str, Any]) -> Tree:
         key = (experiment, repr(sorted(choices.items())))
@@ -85,7 +94,7 @@ class Composer:
             config = hydra.compose("feederbench_primary", overrides, return_hydra_config=True)
         tree: Any = OmegaConf.to_container(config)
         if swept := tree.pop("hydra")["sweeper"].get("params"):  # Hydra's own place for a sweep
-            tree["sweep"] = swept | tree.get("sweep", {})
+            tree["sweep"] = swept | convert(tree.get("sweep", {}), dict[str, Any], "sweep")
         self._composed[key] = tree | classes
         return self._composed[key]
 

@@ -3,7 +3,7 @@
 import math
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any, TypeVar
@@ -47,6 +47,7 @@ class Study:
     parts: list[Part]
     folders: tuple[Path, ...]  # where the user's own files are
     arguments: tuple[str, ...]  # those that decide the numbers
+    is_changed: bool  # whether any of them changes the experiment
 
     @property
     def command(self) -> str:
@@ -71,12 +72,22 @@ def expand(arguments: Sequence[str]) -> Study:
     parts = list(_parts(composer, values, experiment, ()))
     _check_size(sum(len(part.cells) for part in parts))
     _check_methods(parts)
-    kept = [
-        a for a in arguments if not _is_in(Launch, a.partition("=")[0]) or "experiment=" in a[:12]
+    if "feeder.buses" in values and all(
+        c.feeder.name != "radial" for p in parts for _, c in p.cells
+    ):
+        raise InputError(
+            "feeder.buses is the size of the feeder radial, so it needs feeder=radial."
+        )
+    shown = [word for word in arguments if word not in ("--dry-run", "-m", "--multirun")]
+    shown = [
+        word
+        for word in shown
+        if not _is_in(Launch, word.partition("=")[0]) or word.startswith("experiment=")
     ]
     folders = (*given.folders, Path.cwd())
-    shown = tuple(argument for argument in kept if argument != "--dry-run")
-    return Study(_view(tree, Launch), _view(tree, Design), parts, folders, shown)
+    return Study(
+        _view(tree, Launch), _view(tree, Design), parts, folders, tuple(shown), bool(values)
+    )
 
 
 def _parts(
@@ -94,13 +105,13 @@ def _parts(
             yield from _parts(composer, inherited, part, (*within, name))
         return
 
-    axes = {str(key).lstrip("+"): _axis(str(key), each) for key, each in design.sweep.items()}
+    axes = {key: _axis(key, each) for key, each in _dotted(design.sweep)}
     axes |= {key: each for key, each in values.items() if _is_in(Cell, key)}
     if len(axes.get("estimators", ())) > 1:  # rows differ by estimator anyway
         axes["estimators"] = [[name for each in axes["estimators"] for name in _listed(each)]]
     if "feeder.path" in axes and None not in axes["feeder.path"]:
         axes.pop("feeder", None)
-    cases = design.cases or ({},)
+    cases = [dict(_dotted(case)) for case in design.cases] or [{}]
     _check_size(len(cases) * math.prod(map(len, axes.values())))
     # The command line wins over a case, and a case over the file's own sweep.
     settings = [
@@ -114,21 +125,48 @@ def _parts(
     for each in {repr(each): each for each in settings}.values():
         cell = _view(composer.tree(each, name), Cell)
         if cell.estimators:
-            cells.append(({key: each.get(key) for key in swept}, _named(cell)))
+            told = {key: each[key] if key in each else _value(cell, key) for key in swept}
+            cells.append((told, _named(cell)))
     if not cells and not design.procedures:
         raise InputError(f"estimators is empty. {suggest('', tree['estimator'])}")
     config = {key: value for key, value in tree.items() if not _is_in(Launch, key)}
     yield Part(name or "study", design, swept, cells, config | {"sweep": axes})
 
 
+def _dotted(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the keys of a sweep or a case, which may be nested, with their values."""
+    for name, value in tree.items():
+        key = prefix + str(name).lstrip("+")
+        type_at(Run, key)
+        if not _is_in(Cell, key):
+            raise InputError(f"{key} takes one value for the whole study, and cannot be swept.")
+        if isinstance(value, dict) and "_target_" not in value:
+            yield from _dotted(value, f"{key}.")
+        else:
+            yield key, value
+
+
+def _value(cell: Cell, key: str) -> Any:
+    """Return what a cell has for a key that its case leaves alone."""
+    value: Any = asdict(cell)
+    for part in key.split("."):
+        value = (value or {}).get(part)
+    if isinstance(value, dict):  # a group
+        return value.get("name") or value.get("_target_")
+    return (
+        list(value)
+        if isinstance(value, tuple)
+        else str(value)
+        if isinstance(value, Path)
+        else value
+    )
+
+
 def _axis(key: str, values: Any) -> list[Any]:
     """Return the values of a key under `sweep`: a list, or text as on the command line."""
-    if not _is_in(Cell, key):
-        type_at(Run, key)
-        raise InputError(f"{key} takes one value for the whole study, and cannot be swept.")
     if values == []:
         raise InputError(f"The sweep of {key} has no value.")
-    return read_values(key.lstrip("+"), values, Run) if isinstance(values, str) else _listed(values)
+    return read_values(key, values, Run) if isinstance(values, str) else _listed(values)
 
 
 def _listed(value: Any) -> list[Any]:
@@ -148,6 +186,13 @@ def _named(cell: Cell) -> Cell:
             f"{key}.{name}._target_=my_file.MyClass."
         )
 
+    for key, known in (("estimator", cell.estimator), ("placement", cell.placement)):
+        whole = [name for name in known if "_target_" in known[name]]
+        for name in known.keys() - whole:
+            raise InputError(
+                f"{key}.{name} has options, but there is no such {key}. {suggest(name, whole)} "
+                f"To give options to one of your own, name it: {key}.mine._target_=my_file.MyClass."
+            )
     placement = cell.sensors.placement
     return replace(
         cell,

@@ -1,12 +1,11 @@
 """Estimators, forecasters and placements, named by a Hydra `_target_`."""
 
 import inspect
+import pkgutil
 import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, get_type_hints
-
-from hydra.utils import get_object
 
 from feederbench.conf.schema import Method
 from feederbench.conf.typed import convert
@@ -24,11 +23,18 @@ def locate(method: Method, key: str) -> Any:
     if not isinstance(target, str):
         raise InputError(f"{key} needs a _target_, as in {key}._target_=my_file.MyClass.")
     try:
-        found = get_object(target)
-    except (ImportError, ValueError) as error:
-        cause = error.__cause__ or error
+        found = pkgutil.resolve_name(target)
+    except Exception as error:
+        module, _, name = target.rpartition(".")
+        if module in sys.modules:
+            known = [
+                each for each, value in vars(sys.modules[module]).items() if inspect.isclass(value)
+            ]
+            raise InputError(
+                f"{key}: {module} has no class '{name}'. {suggest(name, known)}"
+            ) from None
         raise InputError(
-            f"{key}: cannot load '{target}' ({type(cause).__name__}: {cause}). Write it as "
+            f"{key}: cannot load '{target}' ({type(error).__name__}: {error}). Write it as "
             "my_file.MyClass, with my_file.py in the working folder or in --config-dir."
         ) from None
     if not callable(found):
@@ -46,7 +52,7 @@ def locate(method: Method, key: str) -> Any:
 
 def options(method: Method) -> dict[str, Any]:
     """Return the keyword arguments of a method."""
-    return {name: value for name, value in method.items() if name != "_target_"}
+    return {name: value for name, value in method.items() if name not in ("_target_", "_convert_")}
 
 
 def build(method: Method, key: str) -> Any:
@@ -66,5 +72,6 @@ def build(method: Method, key: str) -> Any:
         return factory(**arguments)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{key}: cannot make {method['_target_']}: {error}") from None
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise InputError(f"{key}: cannot make {method['_target_']} ({cause}).") from None

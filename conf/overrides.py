@@ -15,7 +15,7 @@ from feederbench.conf.typed import required, type_at
 from feederbench.errors import InputError
 from feederbench.limits import MAX_GRID_CELLS, check_limit
 
-_FUNCTION = re.compile(r"(range|choice|glob|sort|shuffle)\(.*\)")
+_FUNCTION = re.compile(r"(range|choice|sort|shuffle)\(.*\)")
 _ITEM = re.compile(r"""\s*('[^']*'|"[^"]*"|\[[^\]]*\]|[^,]*?)\s*(?:,|$)""")
 
 

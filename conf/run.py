@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias, get_args
 from feederbench.conf.schema import Feeder, Method, require
 from feederbench.errors import InputError
 from feederbench.limits import MAX_STEPS
+from feederbench.loads.synthetic import parse_start
 from feederbench.sensors.faults import FaultKind
 from feederbench.sensors.readings import SensorKind
 from feederbench.tables import TableOptions
@@ -36,6 +37,8 @@ class Loads:
         require(0 < share <= 1, "loads.recorded_share", share, "above 0 and at most 1")
         require(days >= 1, "loads.training_days", days, "at least 1")
         require(minutes > 0 and 60 % minutes == 0, "loads.minutes", minutes, "a divisor of 60")
+        if self.start is not None:
+            parse_start(self.start)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -66,6 +66,7 @@ class _Planner:
         self.errors: list[FeederbenchError] = []
         self._may_skip = may_skip
         self._jobs: dict[str, Job] = {}
+        self._options: dict[str, dict[str, Any]] = {}
         self._answers: dict[str, Any] = {}
 
     def rows(self, part: Part) -> Iterator[Row]:
@@ -77,6 +78,8 @@ class _Planner:
     def _cell_rows(self, part: Part, swept: Mapping[str, Any], cell: Cell) -> Iterator[Row]:
         if cell.feeder.path:
             cell = replace(cell, feeder=replace(cell.feeder, name=cell.feeder.path.stem))
+        if cell.loads.path and "loads" in swept:
+            swept = {**swept, "loads": "file"}
         sensors, inputs = cell.sensors, {}
         try:
             inputs = {"feeder": self._once(_feeder_hash, cell.feeder)}
@@ -85,13 +88,13 @@ class _Planner:
         except FeederbenchError as error:
             shared = None
             refusal = self._refusal(error)
-        config = json.loads(json.dumps(asdict(cell), default=str))
+        config = _plain(cell)
         del config["estimators"], config["estimator"]
         options = {key: value for key, value in swept.items() if key.startswith("estimator")}
-        identity = digest([part.name, _without_defaults(config), options])[:12]
-        columns = {column(key): _shown(value) for key, value in swept.items()} | {
+        settings = [part.name, _without_defaults(config)]
+        columns: dict[str, Any] = {column(key): _shown(value) for key, value in swept.items()} | {
             "study": part.name,
-            "cell": identity,
+            "cell": digest([settings, options])[:12],
             "feeder": cell.feeder.name,
             "sensor_count": sensors.count if sensors.buses is None else len({*sensors.buses}),
             "placement": sensors.placement if sensors.buses is None else "given",
@@ -103,8 +106,12 @@ class _Planner:
         ]
         where = [cell.feeder.name, counted(columns["sensor_count"], "sensor"), *said]
         for name, method in cell.estimator.items():
+            # A sweep of one estimator's options repeats the other estimators' rows.
+            identity = digest([settings, name, method])
+            if self._options.setdefault(identity, options) != options:
+                identity = digest([identity, options])
             yield Row(
-                digest([identity, name, method])[:12],
+                identity[:12],
                 ", ".join([name, *where]),
                 columns | {"estimator": name},
                 config | {"estimators": [name], "estimator": {name: method}},
@@ -235,13 +242,19 @@ def _without_defaults(config: dict[str, Any]) -> dict[str, Any]:
     blank = Cell(forecast={}, estimators=(), estimator={}, placement={})
 
     def changed(tree: dict[str, Any], default: dict[str, Any]) -> dict[str, Any]:
-        inner = {
-            k: changed(v, default.get(k) or {}) if isinstance(v, dict) else v
-            for k, v in tree.items()
+        return {
+            key: changed(value, default[key])
+            if default.get(key) and isinstance(value, dict)
+            else value
+            for key, value in tree.items()
+            if key not in default or value != default[key]
         }
-        return {k: v for k, v in inner.items() if v not in ({}, []) and v != default.get(k)}
 
-    return changed(config, asdict(blank))
+    return changed(config, _plain(blank))
+
+
+def _plain(cell: Cell) -> dict[str, Any]:
+    return dict(json.loads(json.dumps(asdict(cell), default=str)))
 
 
 def _shown(value: Any) -> Any:

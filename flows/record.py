@@ -112,13 +112,15 @@ class Recorder:
         }
         stamp, text = path / "origin.json", json.dumps(origin)
         files = [stamp, *(path / f"{table}.csv" for table in tables)]
+        sketched = bool(tables) and row in self._illustrated
+        files += [path / "figures.png"] * sketched
         if all(file.exists() for file in files) and stamp.read_bytes() == text.encode():
             return
         self._folder.clear(path)
         write_text(path / "config.yaml", yaml.safe_dump(row.config, sort_keys=False))
         for table, frame in tables.items():
             write_csv(frame, path / f"{table}.csv")
-        if tables and row in self._illustrated:
+        if sketched:
             cell.sketch(row.columns["estimator"], tables["errors"], tables["forecast"], path)
         write_text(stamp, text)  # last, so that it vouches for the rest
 

@@ -154,7 +154,7 @@ def _schedule(rows: list[Row]) -> Schedule:
 def _name(study: Study, rows: list[Row]) -> str:
     """Name a study after its experiment, and tell it from others if any key was changed."""
     experiment = study.launch.experiment
-    if experiment and len(study.arguments) == 1:
+    if experiment and not study.is_changed:
         return experiment
     stem = experiment or str(rows[0].columns.get("feeder", "study"))
     return f"{stem}-{digest(sorted(row.id for row in rows))[:6]}"

@@ -68,7 +68,10 @@ def _source(name: str) -> Path | None:
 def _read(name: str, path: Path) -> tuple[str, tuple[str, ...]]:
     content = path.read_bytes().replace(b"\r\n", b"\n")
     package = name if path.stem == "__init__" else name.rpartition(".")[0]
-    imported = tuple(_imports(ast.parse(content), package)) if path.suffix == ".py" else ()
+    try:
+        imported = tuple(_imports(ast.parse(content), package))
+    except (SyntaxError, ValueError):  # compiled, or broken: the task that imports it will say so
+        imported = ()
     return hashlib.sha256(content).hexdigest(), imported
 
 

@@ -9,7 +9,7 @@ from feederbench.arrays import Mask
 from feederbench.conf.methods import build
 from feederbench.conf.run import Faults
 from feederbench.conf.schema import Method
-from feederbench.errors import NotApplicableError
+from feederbench.errors import ConvergenceError, NotApplicableError
 from feederbench.estimators.trace import trace
 from feederbench.metrics import coverage, node_rmse, voltage_scores
 from feederbench.models import Prior
@@ -68,6 +68,8 @@ def estimation(
         **forecasted.scores,
         **solved.scores,
     }
+    if not scores["max_error"] < 1e100:
+        raise ConvergenceError(f"The estimate diverged, by {scores['max_error']:.3g} p.u.")
     # The example is the same for every estimator: the step at which the prior is typically wrong.
     expected = np.abs([network.nodes.phasors(prior.voltage) for prior in priors[split:]])
     step = np.argsort(np.linalg.norm((expected - true)[:, scored], axis=1))[len(true) // 2]

@@ -129,19 +129,22 @@ def _use_one_thread() -> None:
     threadpool_limits(1)
 
 
-def _texts(options: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    """Yield the text options of each method, with their names."""
-    for name, value in options.items():
-        if isinstance(value, dict):
-            yield from _texts(value)
-        elif isinstance(value, str) and "_target_" in options:
-            yield name, value
+def _texts(value: Any, name: str = "", in_method: bool = False) -> Iterator[tuple[str, str]]:
+    """Yield all the text among the options of methods, each with its option's name."""
+    if isinstance(value, dict):
+        for key, each in value.items():
+            yield from _texts(each, key, in_method or "_target_" in value)
+    elif isinstance(value, list):
+        for each in value:
+            yield from _texts(each, name, in_method)
+    elif isinstance(value, str) and in_method:
+        yield name, value
 
 
 @cache
 def _file_digest(text: str) -> str | None:
     """Hash the file that a method's option names, such as its trained weights."""
     try:
-        return sha256(Path(text))
-    except (OSError, ValueError):
+        return sha256(Path(text).expanduser())
+    except (OSError, ValueError, RuntimeError):
         return None

@@ -52,7 +52,7 @@ class Store:
             if experiment:
                 found = [client.get_experiment_by_name(experiment)]
             else:
-                found = client.search_experiments(max_results=1, order_by=["creation_time DESC"])
+                found = [*client.search_experiments(max_results=1, order_by=["creation_time DESC"])]
         except Exception as error:
             raise InputError(f"Cannot open the store {self.shown}: {self.cause(error)}") from None
         if not found or not found[0]:

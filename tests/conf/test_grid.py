@@ -37,6 +37,24 @@ def test_the_command_line_wins_over_an_experiment():
     } == {0.1}
 
 
+def test_a_chosen_group_wins_over_an_experiments_mapping():
+    grid = cells("experiment=paper_single_phase", "feeder=ieee37,lv142", "forecast=average")
+    assert {(c.feeder.name, c.feeder.single_phase) for c in grid} == {
+        ("ieee37", True),
+        ("lv142", True),
+    }
+    (cell,) = cells("experiment=paper_forecast", "forecast=average")
+    assert cell.forecast == {"_target_": "feederbench.forecast.HourlyAverage"}
+
+
+def test_cases_may_be_nested_and_may_leave_keys_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "mine.yaml").write_text("cases: [{}, {sensors: {noise: 0.01, count: 9}}]")
+    (part,) = expand(["-cd", str(tmp_path), "experiment=mine", "sensors.count=2"]).parts
+    assert [told for told, _ in part.cells] == [{"sensors.noise": 1e-4}, {"sensors.noise": 0.01}]
+    assert {cell.sensors.count for _, cell in part.cells} == {2}
+
+
 def test_names_stay_as_they_were_typed():
     (cell,) = cells("sensors.buses=[0701,701,1e3,${x}]", "estimators=bayes,llse")
     assert cell.sensors.buses == ("0701", "701", "1e3", "${x}")
@@ -84,6 +102,10 @@ def test_each_experiment_stands_alone(name):
         ("estimators=[collections.OrderedDict]", "setup"),
         ("estimator.bayes.nois=false", "noise"),
         ("estimator.bayes.noise=no", "true or false"),
+        ("estimator.bays.noise=true,false", "no such estimator"),
+        ("estimators=[feederbench.estimators.Bays]", "no class 'Bays'"),
+        ("feeder.buses=20", "feeder=radial"),
+        ("loads.start=soon", "must be a date"),
         ("sensors.placement=best", "greedy"),
         ("feeder.controls=on", "frozen"),
         ("steps=0", "steps must be"),

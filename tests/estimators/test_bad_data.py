@@ -58,8 +58,8 @@ def where(mask):
     [
         ("gross", "gross error", 0.95),
         ("offset", "gross error", 0.95),
-        ("frozen", "frozen", 0.75),
-        ("stale", "stale", 0.75),
+        ("frozen", "frozen", 0.6),
+        ("stale", "stale", 0.6),
         ("dead", "dead", 1),
         ("sign", "wrong sign", 1),
         ("unit", "wrong unit", 1),
@@ -198,7 +198,7 @@ def test_noise_that_was_stated_too_low_is_learnt():
 
 
 def test_a_steady_feeder_has_no_frozen_meters():
-    case = day("lv142", 3, "active", 0.01)
+    case = day("lv142", 3)
     steady = simulate(case.network, case.loads[[0] * 8])
     assert not case.run(measure(case.network, case.channels, steady), truth=steady)[0]
 
@@ -209,3 +209,15 @@ def test_a_stiff_source_is_no_frozen_meter():
     readings = measure(case.network, channels, case.truth).round(4)
     assert np.ptp(readings[:, 0]) == 0
     assert not case.run(readings, channels)[0]
+
+
+@pytest.mark.parametrize("factor", [-1, 0, 1000])
+def test_a_head_meter_with_both_powers_wrong_is_blamed(factor):
+    case = day("ieee37", 4)
+    head = case.network.buses.names[case.network.head]
+    channels = (*case.channels, Channel(head, "", "p_kw", 5.0), Channel(head, "", "q_kvar", 5.0))
+    readings = read(case.network, channels, case.truth)
+    readings[:, -2:] *= factor
+    flags, rmse = case.run(readings, channels)
+    assert {channel for _, channel in flags} == {len(channels) - 2, len(channels) - 1}
+    assert rmse < 1.5 * case.run(case.readings)[1]

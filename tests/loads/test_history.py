@@ -96,3 +96,14 @@ def test_notices(columns, options, notice, read):
     power, notices = read({"shop": 8, **columns}, **options)
     assert power["load.shop"][0] == 8
     assert any(notice in each for each in notices)
+
+
+def test_a_loggers_overflow_is_left_out_and_megawatts_are_named(network):
+    frame = pd.DataFrame({"time": pd.date_range("2024-03-12", periods=48, freq="h"), "shop": 20.0})
+    assert any(
+        "tables.unit=MW" in note for note in read_history(frame.assign(shop=0.02), network)[1]
+    )
+    frame.loc[7, "shop"] = 999999
+    series, notices = read_history(frame, network)
+    assert np.flatnonzero(np.isnan(series.kw[:, 0])).tolist() == [7]
+    assert any("left out 1 value" in note for note in notices)

@@ -5,7 +5,7 @@ import pytest
 
 from feederbench.conf.grid import expand
 from feederbench.flows.plan import plan
-from feederbench.tasks import code
+from feederbench.tasks import code, job
 
 MASTER = "new circuit.c basekv=11\nredirect lines.dss\nnew load.l bus1=b kv=11 kw=100\n"
 
@@ -14,9 +14,9 @@ def keys(*arguments):
     """The key of each stage of a study's first row."""
     found, waiting = {}, [plan(expand(["estimators=[bayes]", *arguments]))[0].job]
     while waiting:
-        job = waiting.pop()
-        found[job.stage.__name__] = job.key
-        waiting += job.needs.values()
+        each = waiting.pop()
+        found[each.stage.__name__] = each.key
+        waiting += each.needs.values()
     return found
 
 
@@ -61,3 +61,25 @@ def test_code_counts_with_all_that_it_imports(tmp_path, monkeypatch):
         return code.code_digest("keyed_method.Method")
 
     assert digest("GAIN = 1", "a = 1") == digest("GAIN = 1", "a = 2") != digest("GAIN = 2", "a = 2")
+
+
+def test_a_file_counts_wherever_an_option_names_it(tmp_path):
+    def key(text):
+        (tmp_path / "weights").write_text(text)
+        job._file_digest.cache_clear()  # as a new process would
+        method = {
+            "_target_": "feederbench.estimators.Bayes",
+            "a": {"b": [str(tmp_path / "weights")]},
+        }
+        return job.Job(job.digest, method=method).key
+
+    assert key("1") == key("1") != key("2")
+
+
+def test_each_cell_has_rows_of_its_own_and_keeps_them_as_the_grid_grows():
+    def ids(*arguments):
+        return {row.id for row in plan(expand(["estimators=[forecast,bayes]", *arguments]))}
+
+    assert len(ids("sensors.buses=[],null")) == 4
+    assert len(ids("estimator.bayes.noise=true,false")) == 4
+    assert ids("estimator.bayes.noise=true") < ids("estimator.bayes.noise=true,false")

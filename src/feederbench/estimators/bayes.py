@@ -14,7 +14,14 @@ from feederbench.estimators.calibration import Calibration, Retapped, calibrate
 from feederbench.estimators.gain import Gain
 from feederbench.estimators.health import Health, Verdict
 from feederbench.estimators.iteration import Point, iterate
-from feederbench.estimators.screening import SUSPECT_PRICE, THRESHOLD, Fit, Screen, sensor_keys
+from feederbench.estimators.screening import (
+    SUSPECT_PRICE,
+    THRESHOLD,
+    Fit,
+    Screen,
+    meters_of,
+    sensor_keys,
+)
 from feederbench.estimators.sharing import Recent
 from feederbench.models import Prior
 from feederbench.models.equations import Equations
@@ -86,7 +93,7 @@ class Bayes(Estimator):
 
     def setup(self, network: Network, channels: Sequence[Channel]) -> None:
         self._network, self._channels = network, tuple(channels)
-        self._sensors = sensor_keys(channels)
+        self._sensors, self._meters = sensor_keys(channels), meters_of(channels)
         self._std = np.array([channel.std for channel in channels], dtype=float)
         if not (self._std >= 0).all():
             raise InputError(
@@ -213,7 +220,7 @@ class Bayes(Estimator):
             prices = gain.prices.copy()
             prices[:count][health.suspects(readings, step.centre)] = SUSPECT_PRICE
             tolerance = health.tolerance(readings) / gain.noise[:count]
-            screen = Screen(prices, gain.groups, sensed, tolerance)
+            screen = Screen(prices, gain.groups, sensed, tolerance, self._meters)
         start = Point(step.state, step.voltage, step.expected, step.prior.loads.mean)
         found = iterate(gain, step.prior, start, target, absent, screen, linear=not self._jacobian)
         fit, point = found.fit, found.point

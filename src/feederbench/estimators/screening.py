@@ -24,6 +24,7 @@ EVENT_PRICE = 36.0  # a control or a relay: dearer than a sensor, so it needs a 
 LOAD_PRICE = 9.0  # to which the size of the swing is added, as under a Student t with 4 degrees
 
 _SHORTLIST = 4
+_RIVALS = 2
 _MOST_FREED = 32
 _MEDIAN_OF_NORMAL = 0.6745
 
@@ -53,6 +54,16 @@ class Groups:
 def sensor_keys(channels: Sequence[Channel]) -> list[str | None]:
     """Return `Groups` keys that join the voltage magnitudes of each bus."""
     return [channel.bus.lower() if channel.quantity == "v_pu" else None for channel in channels]
+
+
+def meters_of(channels: Sequence[Channel]) -> list[list[int]]:
+    """Return channels that fail together by unequal amounts: a bus's powers, and all angles."""
+    return Groups(
+        [
+            None if c.quantity == "v_pu" else (c.quantity == "angle_deg" or c.bus.lower())
+            for c in channels
+        ]
+    ).members
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,15 +134,46 @@ class Screen:
     groups: Groups
     sensed: Mask  # (M,) the channels that have a reading
     tolerance: Floats  # (M,) in units of the noise: a smaller error is scatter, and no fault
+    meters: Sequence[Sequence[int]] = ()  # as `meters_of` gives them
 
     def __call__(self, start: Fit, residual: Floats, lenience: float = 1.0) -> tuple[Fit, float]:
         """Free what explains the misfit. Return that fit, and how large the rest is, 1 being usual.
+
+        A meter's P and Q vouch for each other, so no single pick finds that both are wrong. The
+        search is therefore repeated without the most doubtful meters, and the best net gain wins.
+        """
+        best = self._search(start, start, residual, lenience)
+        if len(best[0].freed) == len(start.freed):
+            return best
+        z = np.abs(start.residual) / np.sqrt(start.precision)
+        meters = [[k for k in meter if self.sensed[k]] for meter in self.meters]
+        meters = [meter for meter in meters if len(meter) > 1 and z[meter].max() > THRESHOLD]
+        gain = self._net_gain(best[0], start, residual)
+        for meter in sorted(meters, key=lambda meter: -z[meter].max())[:_RIVALS]:
+            first = Fit.of(start.posterior, residual, [*start.freed, *meter])
+            rival = self._search(start, first, residual, lenience)
+            if (rival_gain := self._net_gain(rival[0], start, residual)) > gain:
+                best, gain = rival, rival_gain
+        return best
+
+    def _net_gain(self, fit: Fit, start: Fit, residual: Floats) -> float:
+        """Return the fall in chi-square, less the price of what was freed since `start`."""
+        freed, price = set(fit.freed) - set(start.freed), 0.0
+        for members in (*self.groups.members, *self.meters):
+            if len(both := freed.intersection(members)) > 1:
+                freed, price = freed - both, price + self.prices[list(both)].min() + 1
+        return float(residual[fit.freed] @ fit.bias - price - self.prices[list(freed)].sum())
+
+    def _search(
+        self, start: Fit, first: Fit, residual: Floats, lenience: float
+    ) -> tuple[Fit, float]:
+        """Go on from `first`, whose own picks beyond `start` may be taken back.
 
         As in the generalised extreme Studentised deviate test, candidates are taken one by one, and
         kept up to the last that stands out from the rest. So several faults cannot mask each
         other, and a noise level that was stated too low does not condemn every meter.
         """
-        posterior, fit = start.posterior, start
+        posterior, fit = start.posterior, first
         limits = lenience * np.sqrt(np.clip(self._prices, SUSPECT_PRICE, READING_PRICE))
         limits[posterior.readings : posterior.size] = lenience * THRESHOLD
         observed = np.r_[: posterior.readings, posterior.size : len(limits)]

@@ -43,6 +43,7 @@ def read_history(
     power = frame.reindex(columns=columns).to_numpy().reshape(len(frame), 2, count)
     kw, kvar = power.swapaxes(0, 1).copy()
 
+    _drop_spikes(table, devices, kw, kvar)
     _check_sizes(table, devices, kw)
     ratio = np.divide(devices.kvar, devices.kw, out=np.zeros(count), where=devices.kw != 0)
     assumed = np.isnan(kvar) & ~np.isnan(kw)
@@ -70,6 +71,20 @@ def _refuse_unknown(table: Table, network: Network, others: pd.DataFrame) -> Non
         )
 
 
+def _drop_spikes(table: Table, devices: Devices, kw: Floats, kvar: Floats) -> None:
+    """Blank the rare values that no such device can draw, such as a logger's 999999."""
+    size, count = np.abs(kw), np.isfinite(kw).sum(axis=0)
+    for device in np.flatnonzero((size > _IMPLAUSIBLE * devices.rating).any(axis=0)):
+        usual = np.nanquantile(size[:, device], 0.95) if count[device] > 20 else np.inf
+        spikes = size[:, device] > _IMPLAUSIBLE * max(usual, devices.rating[device])
+        if spikes.any():
+            kw[spikes, device] = kvar[spikes, device] = np.nan
+            table.note(
+                f"left out {spikes.sum():,} value(s) of '{devices.names[device]}' that exceed "
+                f"{_IMPLAUSIBLE:.0f} times both its rating and its usual peak."
+            )
+
+
 def _check_sizes(table: Table, devices: Devices, kw: Floats) -> None:
     """Catch watts that pass for kilowatts, and generation written as negative load."""
     highest, lowest = np.fmax.reduce(kw), np.fmin.reduce(kw)
@@ -79,6 +94,11 @@ def _check_sizes(table: Table, devices: Devices, kw: Floats) -> None:
         raise table.error(
             f"its loads peak at about {typical:,.0f} times their ratings in the model. If they "
             "are in watts, set tables.unit=W; if they are right, set tables.unit=kW."
+        )
+    if 0 < typical < 1 / _IMPLAUSIBLE and not table.options.unit:
+        table.note(
+            f"its loads peak at about 1/{1 / typical:,.0f} of their ratings in the model. If they "
+            "are in megawatts, set tables.unit=MW."
         )
     if (large := np.flatnonzero(size > _IMPLAUSIBLE)).size:
         table.note(

@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from importlib.resources import files
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from feederbench.report.leaderboard import duration, readable
 from feederbench.report.plots import part_plots, slug
 from feederbench.tables import write_csv
 
+_SUFFIXES = (".png", ".pdf", ".csv")
 _MOST_ROWS = 2000  # on the page; results.csv has them all
 
 
@@ -60,14 +62,17 @@ def build_report(folder: StudyFolder, *, unless: str | None = None) -> Path:
     return folder.path / "report.html"
 
 
+def _index(folder: StudyFolder) -> dict[str, Any]:
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder.path / "figures" / "index.json").read_bytes()))
+    return {}
+
+
 def _drawn(folder: StudyFolder, stamp: str | None) -> list[dict[str, str]]:
-    with suppress(OSError, ValueError, KeyError):
-        index = json.loads((folder.path / "figures" / "index.json").read_bytes())
-        paths = [folder.path / "figures" / each["name"] for each in index["figures"]]
-        whole = all(p.with_suffix(s).exists() for p in paths for s in (".png", ".pdf", ".csv"))
-        if stamp and index["stamp"] == stamp and whole:
-            return list(index["figures"])
-    return []
+    index = _index(folder)
+    figures = index["figures"] if stamp and index.get("stamp") == stamp else []
+    files = (each["name"] + suffix for each, suffix in product(figures, _SUFFIXES))
+    return figures if all((folder.path / "figures" / file).exists() for file in files) else []
 
 
 def _draw(
@@ -75,6 +80,7 @@ def _draw(
 ) -> list[dict[str, str]]:
     index = folder.path / "figures" / "index.json"
     figures: dict[str, dict[str, str]] = {}
+    before = [each["name"] for each in _index(folder).get("figures", ())]
     index.unlink(missing_ok=True)
     for part in about["parts"]:
         prefix = f"{slug(part['name'])}_" if len(about["parts"]) > 1 else ""
@@ -88,6 +94,8 @@ def _draw(
                 "title": plot.title,
                 "caption": plot.caption,
             }
+    for name, suffix in product(set(before) - set(figures), _SUFFIXES):
+        (index.parent / Path(name + suffix).name).unlink(missing_ok=True)
     write_text(index, json.dumps({"stamp": stamp, "figures": list(figures.values())}, indent=1))
     return list(figures.values())
 
