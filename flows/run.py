@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 from collections import defaultdict
 from contextlib import ExitStack
 from pathlib import Path
@@ -37,6 +38,7 @@ def main(arguments: list[str]) -> int:
     """Run a study. The exit code is 1 if a row failed or could not be logged."""
     if reply := os.environ.pop("FEEDERBENCH_REPLY", None):  # started by `run_study`
         exit_after(lambda: os.read(0, 1))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # as a batch scheduler ends a job
     study = expand(arguments)
     store, rows = Store(study.launch.tracking.uri), plan(study)
     name = _name(study, rows)
@@ -46,7 +48,13 @@ def main(arguments: list[str]) -> int:
         return 0
     identities = [row.id for row in rows]
     with folder.claim(name, identities, overwrite=study.launch.overwrite, waiting=say):
-        results, tracker = _run(study, rows, folder, store)
+        try:
+            results, tracker = _run(study, rows, folder, store)
+        except OSError as error:
+            raise FeederbenchError(
+                f"{error.filename or folder.path}: {error.strerror or error}. Finished results "
+                "are kept, and the same command goes on from them."
+            ) from None
     if reply:
         write_text(Path(reply), str(folder.path.absolute()))
     show_results(results, folder, store, tracker, named=study.launch.tracking.uri is not None)

@@ -14,6 +14,7 @@ from prefect.context import FlowRunContext
 
 from feederbench.errors import FeederbenchError
 from feederbench.tasks.cache import Cache
+from feederbench.tasks.interrupts import uninterrupted
 from feederbench.tasks.job import Job, Order, StageError, task_for
 
 Outcome: TypeAlias = str | StageError  # a result's name in the cache, or why there is none
@@ -101,7 +102,8 @@ class Dispatcher:
             if not cache.find(job.key):  # else another study has just computed it
                 cache.forget(job.key)
             task = task_for(job.stage.__name__, cache.records)
-            future: Any = task.submit(Order(job, inputs, cache, self._folders))
+            with uninterrupted():
+                future: Any = task.submit(Order(job, inputs, cache, self._folders))
             self._running[index] = future
             future.wrapped_future.add_done_callback(lambda _, index=index: self._ended.put(index))
 

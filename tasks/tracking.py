@@ -4,7 +4,6 @@ import math
 import os
 import re
 import shutil
-import signal
 import tempfile
 import time
 from collections.abc import Iterator, Mapping
@@ -20,6 +19,7 @@ from platformdirs import user_data_path
 
 from feederbench.errors import InputError
 from feederbench.files import atomic
+from feederbench.tasks.interrupts import uninterrupted
 
 FORMAT = "1"
 _STUDY, _ROW, _RESULT = "feederbench.study", "feederbench.row", "feederbench.result"
@@ -222,22 +222,11 @@ class Tracker:
 
     @contextmanager
     def _guard(self) -> Iterator[None]:
-        """Note a failure. Hold a first Ctrl-C back, as it would leave the database locked."""
-        held: list[int] = []
-
-        def hold(number: int, _: object) -> None:
-            held.append(number)
-            signal.signal(signal.SIGINT, usual)
-
-        usual = signal.signal(signal.SIGINT, hold)
-        try:
-            yield
-        except Exception as error:
-            self.problem = self._store.cause(error)
-        finally:
-            signal.signal(signal.SIGINT, usual)
-        if held:
-            signal.raise_signal(signal.SIGINT)
+        with uninterrupted():
+            try:
+                yield
+            except Exception as error:
+                self.problem = self._store.cause(error)
 
 
 def _name(key: str) -> str:

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+os.environ.setdefault("DO_NOT_TRACK", "true")  # before a test imports Prefect or MLflow
+
 
 @pytest.fixture(scope="session")
 def public_data():

@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import socket
 import sqlite3
 import subprocess
@@ -39,6 +40,8 @@ class Lab:
 
     def start(self, *arguments, module="feederbench.flows.cli", **options):
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True} | options
+        if sys.platform != "win32":  # a background job inherits an ignored Ctrl-C
+            options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
         command = [sys.executable, "-m", module, *map(str, arguments)]
         return subprocess.Popen(
             command, cwd=self.folder, env=self.env, start_new_session=True, **options
