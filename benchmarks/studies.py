@@ -63,13 +63,14 @@ def study(folder: Path, *changes: str) -> tuple[float, float]:
     command = [sys.executable, "-m", "feederbench.flows.cli", "run", *keys]
     environment = os.environ | {"FEEDERBENCH_CACHE": str(folder / "cache")}
     start, peak = time.perf_counter(), 0
-    process = psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
+    root = psutil.Process(process.pid)
     while True:
         with suppress(psutil.Error):
-            family = [process, *process.children(recursive=True)]
+            family = [root, *root.children(recursive=True)]
             peak = max(peak, sum(each.memory_info().rss for each in family))
-        with suppress(psutil.TimeoutExpired):
-            if code := process.wait(0.5):
+        with suppress(subprocess.TimeoutExpired):
+            if code := process.wait(2):  # looking more often would slow the study
                 sys.exit(f"The study ended with code {code}.")
             return time.perf_counter() - start, peak / 1e9
 

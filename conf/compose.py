@@ -55,7 +55,7 @@ class Composer:
         self._set(tree, dotted)
         for group, choice in choices.items():  # Hydra merges the experiment after the group
             chosen = self._compose(None, {group: choice})[group]
-            own = self._compose(experiment, {})[group]
+            own = self._compose(experiment, {}).get(group)
             if isinstance(own, dict) and own.get("_target_") != chosen.get("_target_"):
                 tree[group] = deepcopy(chosen)  # the options were those of another class
             tree[group] |= {key: chosen[key] for key in ("name", "path") if key in chosen}

@@ -27,6 +27,8 @@ from feederbench.tasks.procedure import procedure
 from feederbench.tasks.truth import truth
 
 _COLUMNS = {"sensors.count": "sensor_count", "sensors.placement": "placement"}
+# These look at no load, so cells that differ only in their loads can share their answer.
+_BLIND = ("feederbench.sensors.SpreadPlacement", "feederbench.sensors.RandomPlacement")
 
 
 @dataclass(eq=False)
@@ -154,11 +156,12 @@ class _Planner:
             "primary_only": cell.feeder.primary_only,
         }
         if sensors.buses is None:
+            rule = cell.placement[sensors.placement]
             buses: Job | tuple[str, ...] = job(
                 placement,
                 network=network,
-                priors=priors,
-                method=cell.placement[sensors.placement],
+                priors=() if rule["_target_"] in _BLIND else priors,
+                method=rule,
                 count=sensors.count,
                 seed=seed if sensors.seed is None else sensors.seed,
                 **sensing,

@@ -1,5 +1,7 @@
 """The stage that chooses the sensors' buses."""
 
+from collections.abc import Sequence
+
 from feederbench.conf.methods import build
 from feederbench.conf.schema import Method
 from feederbench.models import Prior
@@ -10,7 +12,7 @@ from feederbench.sensors.readings import SensorKind
 
 def placement(
     network: Network,
-    priors: list[Prior],
+    priors: Sequence[Prior],
     method: Method,
     count: int,
     kind: SensorKind,

@@ -28,14 +28,19 @@ def keys(*arguments):
         ("estimator.bayes.noise=false", "estimation"),
         ("sensors.count=2", "placement estimation"),
         ("faults.impedance=0.1", "truth estimation"),
-        ("variance_ratio=0.2", "modeling truth placement estimation"),
-        ("forecast=average", "forecast modeling truth placement estimation"),
+        ("variance_ratio=0.2", "modeling truth estimation"),
+        ("forecast=average", "forecast modeling truth estimation"),
         ("seed=1", "loads forecast modeling truth placement estimation"),
     ],
 )
 def test_a_key_changes_only_the_stages_that_use_it(change, stages):
     before, after = keys(), keys(change)
     assert {stage for stage in before if before[stage] != after[stage]} == set(stages.split())
+
+
+def test_greedy_placement_follows_the_loads():
+    greedy = "sensors.placement=greedy"
+    assert keys(greedy)["placement"] != keys(greedy, "variance_ratio=0.2")["placement"]
 
 
 def test_a_feeder_counts_by_its_content_and_not_its_place(tmp_path):

@@ -54,6 +54,11 @@ def profile(shown: pd.DataFrame) -> Figure:
     with canvas(2, height=4.6, sharex=True, height_ratios=(2, 1)) as (figure, (top, bottom)):
         buses = pd.Index(shown.bus.unique())
         _draw_profile(top, shown, buses)
+        # An estimator that diverges leaves this panel, and shows in the one below.
+        near = shown.example_estimate[(shown.example_estimate - shown.example_truth).abs() < 0.02]
+        if len(near) < len(shown):
+            kept = pd.concat([near, shown.example_truth])
+            top.set_ylim(kept.min() - 0.002, kept.max() + 0.002)
         misses = shown.assign(rmse=(shown.example_estimate - shown.example_truth).abs())
         _draw_errors(bottom, misses[misses.scored], buses)
         log_if_wide(bottom, misses.rmse[misses.scored])

@@ -119,7 +119,7 @@ def _update_time(feeder: str, stated: float) -> Callable[[_Part], Measured]:
         seconds, rate = llse.update_seconds, 2 * llse.nodes * llse.channels / stated / 1e9
         reason = (
             f"Ours takes {seconds / stated:,.0f} times as long; up to 10 would pass for another "
-            f"machine. The stated time needs {rate:,.0f} GFLOPS for the one product."
+            f"machine. In the stated time, a product of our size needs {rate:,.0f} GFLOPS."
         )
         measured = f"llse {duration(seconds)}; bayes {duration(bayes.update_seconds)}"
         return measured, seconds <= 10 * stated, reason
