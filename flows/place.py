@@ -3,6 +3,7 @@
 import sys
 
 from rich.console import Console
+from threadpoolctl import threadpool_limits
 
 from feederbench.conf.compose import compose
 from feederbench.conf.methods import build
@@ -30,7 +31,8 @@ _FILES = (
 def main(arguments: list[str]) -> int:
     """Plan, write the files, and give the answer."""
     config = compose("place", PlaceConfig, arguments)
-    with Console(stderr=True).status("Placing sensors"):
+    # NumPy and SciPy each have BLAS threads, and on these small products they hinder each other.
+    with Console(stderr=True).status("Placing sensors"), threadpool_limits(1):
         plan = _plan(config)
         answer = _answer(plan, config.sensors.count)
         notices = [f"Notice: {notice}" for notice in plan.notices]
