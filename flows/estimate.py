@@ -16,7 +16,7 @@ from feederbench.estimates import FILES, Estimates, write_estimates
 from feederbench.estimation import VoltageEstimator
 from feederbench.estimators import Estimator
 from feederbench.files import write_text
-from feederbench.flows.outputs import check_out
+from feederbench.flows.outputs import check_out, writing_to
 from feederbench.forecast import Forecaster
 
 NOTICES = "notices.txt"
@@ -58,12 +58,8 @@ def main(arguments: list[str]) -> int:
         parts = (replace(p, voltages=p.voltages[p.voltages["bus"].isin(primary)]) for p in parts)
 
     summary = _Summary()
-    try:
+    with writing_to(config.out):
         write_estimates(summary.follow(parts), config.out)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {config.out}: {error.strerror or error}. Choose another out."
-        ) from None
     notices = list(estimator.notices)
     if config.measurements and (config.steps or config.start):
         notices.append("steps and start are for a forecast: every time of the readings was used.")

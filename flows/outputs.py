@@ -1,6 +1,7 @@
 """The folder that a command writes its results in."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from feederbench.errors import InputError
@@ -15,3 +16,14 @@ def check_out(out: Path, files: Iterable[str], inputs: Iterable[Path | None]) ->
         if target.is_dir() or (target.exists() and any(map(target.samefile, given))):
             what = "a folder" if target.is_dir() else "an input"
             raise InputError(f"The results would replace {target}, {what}. Choose another out.")
+
+
+@contextmanager
+def writing_to(out: Path) -> Iterator[None]:
+    """Name the folder, and the remedy, if a write in this block fails."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {out}: {error.strerror or error}. Choose another out."
+        ) from None

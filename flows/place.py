@@ -11,7 +11,7 @@ from feederbench.conf.place import PlaceConfig
 from feederbench.errors import InputError
 from feederbench.figures.placement import error_curve, observability_map
 from feederbench.files import write_text
-from feederbench.flows.outputs import check_out
+from feederbench.flows.outputs import check_out, writing_to
 from feederbench.forecast import Forecaster
 from feederbench.planning import plan_sensors
 from feederbench.sensors import Siting
@@ -36,15 +36,11 @@ def main(arguments: list[str]) -> int:
         plan = _plan(config)
         answer = _answer(plan, config.sensors.count)
         notices = [f"Notice: {notice}" for notice in plan.notices]
-        try:
+        with writing_to(config.out):
             write_csv(plan.sensors, config.out / "sensors.csv")
             write_text(config.out / "summary.txt", "\n".join([answer, *notices, ""]))
             for draw in (error_curve, observability_map):
                 draw(plan).save(config.out)
-        except OSError as error:
-            raise InputError(
-                f"Cannot write to {config.out}: {error.strerror or error}. Choose another out."
-            ) from None
     for notice in notices:
         print(notice, file=sys.stderr)
     if plan.buses:

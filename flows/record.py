@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from importlib import metadata
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -29,8 +28,7 @@ _NO_SETTINGS = (*_STATE, "cell", "network")
 
 def package_versions() -> dict[str, str]:
     """Return the versions that a study's numbers may depend on."""
-    stack = versions(*NUMERICAL, "prefect", "mlflow", "hydra-core")
-    return {"feederbench": metadata.version("feederbench"), **stack}
+    return versions("feederbench", *NUMERICAL, "prefect", "mlflow", "hydra-core")
 
 
 class Recorder:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from feederbench.errors import InputError
+from feederbench.estimators.gain import far_bus
 from feederbench.models import Prior
 from feederbench.network import Network
 from feederbench.network.distance import bus_tree
@@ -130,5 +131,5 @@ class SpreadPlacement(Placement):
 def _outgoing_bus(network: Network) -> int:
     """Return the head, or the bus behind the substation's regulator if it has one."""
     taps = (control for control in network.controls if control.kind == "tap")
-    behind = {network.conductors.bus[network.branches[tap.branch].conductors.max()] for tap in taps}
+    behind = {far_bus(network, tap.branch) for tap in taps}
     return int(max(behind.intersection(network.substation) | {network.head}))
